@@ -1,0 +1,54 @@
+"""Collective helpers, which keep the ranks in step when one of them fails."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from pdd.errors import Error
+
+Communicator: TypeAlias = Any  # mpi4py's; importing that would start MPI
+T = TypeVar("T")
+
+
+@contextmanager
+def together(comm: Communicator) -> Iterator[None]:
+    """Around work without communication: an error on any rank is raised on all."""
+    error: Exception | None = None
+    try:
+        yield
+    except Error as caught:
+        error = caught
+    except OSError as caught:
+        error = Error(f"{caught.filename or 'input or output'}: {caught.strerror or caught}")
+    except MemoryError:
+        error = Error("out of memory: use a coarser mesh or more machines")
+    for found in comm.allgather(error):
+        if found is not None:
+            raise found
+
+
+def on_root(comm: Communicator, work: Callable[[], T]) -> T:
+    """Do the work on the first rank, and share its result or its error."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result)
+
+
+def total(comm: Communicator, values: Any) -> np.ndarray:
+    values = np.ascontiguousarray(values)
+    if comm.size == 1:
+        return values
+    result = np.empty_like(values)
+    comm.Allreduce(values, result)
+    return result
+
+
+def largest(comm: Communicator, values: Any) -> float:
+    """The maximum over all ranks. A NaN counts as infinite."""
+    local = float(np.max(values, initial=-np.inf))
+    local = np.inf if local != local else local
+    return local if comm.size == 1 else max(comm.allgather(local))

@@ -1,0 +1,223 @@
+"""One run of a deck, from the mesh to the summary."""
+
+import resource
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from pdd._parallel import Communicator, together
+from pdd._version import VERSION
+from pdd.deck.analyses import Analysis
+from pdd.deck.model import Model
+from pdd.errors import ConvergenceError, Error, Interrupted
+from pdd.mesh.build import build_mesh
+from pdd.mesh.distribution import DistributedMesh
+from pdd.output import FORMAT_VERSION, xdmf
+from pdd.output.checkpoint import Checkpoint
+from pdd.output.console import Console, closing_lines
+from pdd.output.folder import CHECKPOINT, Folder
+from pdd.output.hdf5 import Rows
+from pdd.output.recorder import Recorder, blank_record
+from pdd.output.result import Result
+from pdd.output.stored import FolderStore, MemoryStore
+from pdd.solver import steady
+from pdd.solver.bench import Bench
+from pdd.solver.biasing import Biasing
+from pdd.solver.border import Drive
+from pdd.solver.options import Options
+from pdd.solver.readings import Reading
+from pdd.solver.steady import Progress
+from pdd.system.basins import check_connections
+from pdd.system.device import Device
+
+_ANALYSES: dict[str, Callable[..., Iterator[Reading]]] = {"dc": steady.dc, "trace": steady.trace}
+_CHECKPOINT_INTERVAL = 120.0  # s, between rows that are far apart
+
+
+class Simulation:
+    def __init__(self, model: Model, comm: Communicator, console: Console, started: float) -> None:
+        self.model, self.comm, self.console, self._started = model, comm, console, started
+        self.summary: dict[str, Any] = {}
+        self.mesh_datasets: dict[str, Rows] = {}
+        self._folder: Folder | None = None
+        self._checkpoint: Checkpoint | None = None
+        self._index, self._progress = -1, Progress()  # -1 is the start-up before the first analysis
+        self._signal = 0
+
+    def run(self, output: Path | None, resume: bool, words: Sequence[str]) -> None:
+        with ExitStack() as stack:
+            stack.enter_context(self._catching_signals())
+            options = Options(words)
+            stack.callback(options.restore)
+            device = stack.enter_context(closing(self._device()))
+            self._bench = stack.enter_context(closing(Bench(device, options, self.console.warn)))
+            if output:
+                self._folder = stack.enter_context(closing(Folder(output, self.comm)))
+                self._checkpoint = Checkpoint(output / CHECKPOINT, device)
+            self.recorder = Recorder(device, self._folder)
+            self._begin(resume)
+            stack.callback(self.console.end)
+            try:
+                self._solve()
+            except Error as error:
+                with suppress(Error):  # the disk may be full
+                    self._end("interrupted" if isinstance(error, Interrupted) else "failed", str(error))
+                raise
+            self._report_unused()
+            self._end("done")
+            self.console.say(closing_lines(self.summary, output))
+
+    def result(self) -> Result:
+        if self._folder:
+            return Result(self.summary, FolderStore(self._folder.path))
+        return Result(self.summary, MemoryStore(self.comm, self.mesh_datasets, self.recorder.rows, self.recorder.fields))
+
+    @contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        def note(number: int, _: Any) -> None:
+            self._signal = number
+
+        numbers = (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _device(self) -> Device:
+        whole = None
+        with together(self.comm):
+            if self.comm.rank == 0:
+                whole = build_mesh(self.model)
+                self.mesh_datasets = xdmf.mesh_datasets(whole)
+        for warning in self.comm.bcast(whole and whole.warnings):
+            self.console.warn(warning)
+        mesh = DistributedMesh(whole and whole.voronoi, self.comm, 1)
+        del whole
+        device = Device(self.model, mesh)
+        check_connections(device)
+        return device
+
+    def _begin(self, resume: bool) -> None:
+        model, bench, folder = self.model, self._bench, self._folder
+        unknowns = sum(self.comm.allgather(bench.device.layout.unknown_count()))
+        self.summary = {"format_version": FORMAT_VERSION, "version": VERSION, "title": model.title, "status": "running"}
+        self.summary |= {"ranks": self.comm.size, "nodes": bench.device.mesh.nodes, "unknowns": unknowns}
+        self.summary |= {"seconds": 0.0, "newton_iterations": 0, "peak_memory_mb": 0.0, "analyses": {}}
+        if folder and self._checkpoint and resume and folder.has_checkpoint():
+            state, solutions = self._checkpoint.load()
+            self.summary |= {key: state["summary"][key] for key in ("seconds", "newton_iterations", "analyses")}
+            drives = tuple(Drive(*drive) for drive in state["drives"])
+            bench.point = bench.measure(solutions.pop("present"), drives, state["tolerance"])
+            self._index, self._progress = state["index"], Progress(state["rows"], state["notes"], solutions)
+            if 0 <= self._index < len(model.analysis):
+                folder.keep_rows(model.analysis[self._index].name, state["rows"])
+        elif folder:
+            if resume:
+                self.console.warn(f"{folder.path} has no checkpoint, so the run starts from the beginning")
+            folder.set_aside([analysis.name for analysis in model.analysis], self.console.warn)
+        self._counted = (self._started, 0, 0)
+        self._saved = time.perf_counter()
+        if folder:
+            folder.write_mesh(self.mesh_datasets, MPI.COMM_SELF)
+            self.mesh_datasets = {}
+        self._write_summary()
+        solver = "fieldsplit" if bench.linear.is_split else "direct"
+        size = f"{self.summary['nodes']:,} nodes, {unknowns:,} unknowns, {self.comm.size} rank(s), {solver} solver"
+        self.console.say(f"{model.title or model.source.name}: {size}")
+
+    def _solve(self) -> None:
+        bench, biasing = self._bench, Biasing(self._bench)
+        bench.on_move = self._moved
+        if not hasattr(bench, "point"):
+            bench.start_in_equilibrium()
+        if self._index < 0:
+            biasing.switch_on()
+            self._count_work()
+            self._index = 0
+        for analysis in self.model.analysis[self._index :]:
+            try:
+                self._analyse(analysis, biasing)
+            except ConvergenceError as error:
+                kept = f" The {self._progress.rows} rows before it are kept." if self._progress.rows else ""
+                raise ConvergenceError(f'analysis "{analysis.name}": {str(error).rstrip(".")}.{kept}') from None
+            self._index, self._progress = self._index + 1, Progress()
+        self._save()
+
+    def _analyse(self, analysis: Analysis, biasing: Biasing) -> None:
+        bench, progress = self._bench, self._progress
+        record = self.summary["analyses"].setdefault(analysis.name, blank_record(analysis))
+        self._write_summary()
+        self.console.begin(analysis.name, analysis.rows(), progress.rows)
+        for reading in _ANALYSES[analysis.type](bench, biasing, analysis, progress):
+            self.recorder.add(analysis, record, reading, bench.bias(bench.point))
+            self.console.row(reading.row)
+            progress.rows += 1
+            self._save()
+            self._stop_if_asked()
+            if progress.rows == 1:
+                self._report_unused(later=("ts_", "fallback_", "thermal_", "ac_"))
+        if analysis.fields == "last":
+            bench.device.assembler.load(bench.point.solution)
+            self.recorder.save_fields(analysis, record, progress.rows - 1)
+        self.recorder.finish(analysis, record)
+        record["converged"] = True
+        self._count_work()
+
+    def _report_unused(self, later: tuple[str, ...] = ()) -> None:
+        for name in self.comm.bcast(self._bench.options.unused()):
+            if not name.startswith(later):
+                self.console.warn(f"the PETSc option -{name} was not used: is it misspelt, or for another solver?")
+
+    def _moved(self) -> None:
+        self.console.moved(self._bench.bias(self._bench.point))
+        if any(self.comm.allgather(self._signal or time.perf_counter() > self._saved + _CHECKPOINT_INTERVAL)):
+            self._save()
+            self._stop_if_asked()
+
+    def _stop_if_asked(self) -> None:
+        if number := max(self.comm.allgather(self._signal)):
+            how = "; go on with --resume" if self._folder else ""
+            raise Interrupted(f"stopped by {signal.Signals(number).name} at {self._bench.bias(self._bench.point)}{how}")
+
+    def _count_work(self) -> None:
+        now = (time.perf_counter(), self._bench.newton.iterations, self._bench.linear.iterations)
+        running = self.model.analysis[self._index : self._index + 1] if self._index >= 0 else []
+        for record in (self.summary, *(self.summary["analyses"].get(analysis.name, {}) for analysis in running)):
+            for k, key in enumerate(("seconds", "newton_iterations", "linear_iterations")):
+                if key in record:
+                    record[key] += now[k] - self._counted[k]
+        self._counted = now
+
+    def _save(self) -> None:
+        self._count_work()
+        point, progress = self._bench.point, self._progress
+        if self._checkpoint:
+            state = {"summary": {key: self.summary[key] for key in ("seconds", "newton_iterations", "analyses")}}
+            state |= {"index": self._index, "rows": progress.rows, "notes": progress.notes}
+            state |= {"drives": point.drives, "tolerance": min(point.tolerance, 1.0)}
+            self._checkpoint.save(state, progress.solutions | {"present": point.solution})
+        self._saved = time.perf_counter()
+
+    def _write_summary(self) -> None:
+        memory = self.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+        self.summary |= {"peak_memory_mb": sum(memory) / 1024, "warnings": self.console.warnings}
+        self.summary["deck"] = self.model.source.json_tables()
+        if self._folder:
+            self._folder.write_summary(self.summary)
+
+    def _end(self, status: str, message: str = "") -> None:
+        self.console.end()
+        self._count_work()
+        for analysis in self.model.analysis[max(self._index, 0) :][:1]:
+            if record := self.summary["analyses"].get(analysis.name):
+                self.recorder.finish(analysis, record)
+        self.summary |= {"status": status} | ({"message": message} if message else {})
+        self._write_summary()

@@ -1,0 +1,1 @@
+"""Private. Traces numpy formulas, differentiates them and compiles them into loops."""

@@ -1,0 +1,68 @@
+"""Forward-mode differentiation that keeps only the partial derivatives which are not zero."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from pdd.autodiff.expression import Expr, Real, add, equals, multiply, node, where
+
+Partials = dict[Any, Real]
+
+# The derivative of y = op(a, ...) by each of its arguments.
+_RULES: dict[str, Callable[..., tuple[Real, ...]]] = {
+    "add": lambda y, a, b: (1.0, 1.0),
+    "sub": lambda y, a, b: (1.0, -1.0),
+    "mul": lambda y, a, b: (b, a),
+    "neg": lambda y, a: (-1.0,),
+    "reciprocal": lambda y, a: (-y * y,),
+    "exp": lambda y, a: (y,),
+    "expm1": lambda y, a: (np.exp(a),),  # y + 1 would lose an exponentially small slope
+    "log": lambda y, a: (1 / a,),
+    "log1p": lambda y, a: (1 / (1 + a),),
+    "sqrt": lambda y, a: (0.5 / y,),
+    "tanh": lambda y, a: (1 - y * y,),
+    "piecewise": lambda y, a: (node("piecewise", a, detail=y.detail.derivative),),
+}
+
+
+def given(value: Real, partials: dict[Hashable, Real]) -> Real:
+    """A value whose partial derivatives are known, by variables that the keys name."""
+    return node("given", value, *partials.values(), detail=tuple(partials)) if partials else value
+
+
+class Differentiator:
+    """Finds partial derivatives, and remembers them for the expressions that formulas share."""
+
+    def __init__(self, seeds: dict[Expr, Partials] | None = None) -> None:
+        self._known = seeds or {}
+        self._follows_given = seeds is None
+
+    def __call__(self, y: Real) -> Partials:
+        if type(y) is not Expr:
+            return {}
+        if y not in self._known:
+            self._known[y] = self._differentiate(y)
+        return self._known[y]
+
+    def _differentiate(self, y: Expr) -> Partials:
+        if y.op == "given" and self._follows_given:
+            return dict(zip(y.detail, y.args[1:], strict=True))
+        if y.op == "where":  # select rather than multiply: the branch not taken may be NaN
+            a, b = self(y.args[1]), self(y.args[2])
+            return {key: where(y.args[0], a.get(key, 0.0), b.get(key, 0.0)) for key in a | b}
+        inner = [self(a) for a in y.args] if y.op in _RULES else []
+        total: Partials = {}
+        if any(inner):
+            for factor, partials in zip(_RULES[y.op](y, *y.args), inner, strict=True):
+                for key, partial in partials.items():
+                    total[key] = add(total.get(key, 0.0), multiply(factor, partial))
+        return {key: partial for key, partial in total.items() if not equals(partial, 0)}
+
+
+def slope(function: Callable[[Real], Real], x: Real) -> Real:
+    """The derivative of a formula at x. It can be differentiated again."""
+    if isinstance(x, Expr):
+        return Differentiator({x: {0: 1.0}})(function(x)).get(0, 0.0)
+    step = 1e-30  # a complex step has no cancellation
+    return np.imag(function(x + 1j * step)) / step

@@ -1,0 +1,67 @@
+"""A loop over elements that reads arrays, evaluates expressions and writes arrays."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pdd.autodiff.expression import Expr, Real, equals, node
+from pdd.autodiff.llvm import Emitter
+from pdd.autodiff.machine import compiled
+
+
+class Loop:
+    """Arrays are bound once, so they must be updated in place. A row is the element's own, or one that was loaded."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._arrays: dict[int, np.ndarray] = {}
+        self._writes: list[tuple[Expr, Real, bool]] = []
+        self._condition: Real = None
+
+    def fork(self, count: int | None = None) -> "Loop":
+        """A new loop over the same elements, or the first few, which can use the expressions loaded so far."""
+        other = Loop(self._count if count is None else count)
+        other._arrays = dict(self._arrays)
+        return other
+
+    def load(self, array: np.ndarray, column: int = 0, row: Expr | None = None) -> Expr:
+        if not array.flags.c_contiguous or array.dtype not in (np.float64, np.int32):
+            raise TypeError("a loop takes contiguous arrays of float64 or int32")
+        self._arrays[id(array)] = array
+        return node("load", *([] if row is None else [row]), detail=(id(array), column))
+
+    def store(self, value: Real, array: np.ndarray, column: int = 0, row: Expr | None = None) -> None:
+        self._writes.append((self.load(array, column, row), value, False))
+
+    def add(self, value: Real, array: np.ndarray, column: int = 0, row: Expr | None = None) -> None:
+        if not equals(value, 0):
+            self._writes.append((self.load(array, column, row), value, True))
+
+    def only_if(self, condition: Real) -> None:
+        self._condition = condition
+
+    def compile(self) -> Callable[[], None]:
+        if not self._writes or not self._count:
+            return lambda: None
+        emitter = Emitter(self._arrays)
+        function = compiled(emitter.loop(self._condition, self._writes))
+        arrays = [np.array(emitter.constants), *emitter.arrays]
+        addresses = (ctypes.c_void_p * len(arrays))(*(a.ctypes.data for a in arrays))
+        addresses.arrays = arrays  # type: ignore[attr-defined]  # keeps them alive
+        count = self._count
+        return lambda: function(count, addresses)
+
+    def probe(self, values: dict[Any, Real]) -> Callable[[], dict[Any, np.ndarray]]:
+        """A function that evaluates these expressions for every element. Each call overwrites the last result."""
+        loop, results = self.fork(), {name: np.zeros(self._count) for name in values}
+        for name, value in values.items():
+            loop.store(value, results[name])
+        run = loop.compile()
+
+        def evaluate() -> dict[Any, np.ndarray]:
+            run()
+            return results
+
+        return evaluate

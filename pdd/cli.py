@@ -1,0 +1,147 @@
+"""The command line."""
+
+import argparse
+import os
+import re
+import sys
+import time
+import tomllib
+import traceback
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pdd import _runtime
+from pdd._version import VERSION
+from pdd.errors import Error, InputError
+
+_STARTED = time.perf_counter()
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="pdd", description="A parallel electro-thermal semiconductor device simulator.")
+    parser.add_argument("--version", action="version", version=f"pdd {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any, about: str, takes_deck: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        sub.set_defaults(action=action)
+        if takes_deck:
+            sub.add_argument("deck", help="a TOML file, or the name of a shipped example")
+            about = "change a value of the deck, as in --set mesh.refine=1"
+            sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=about)
+        return sub
+
+    run = command("run", _run, "run a deck; PETSc options such as -ksp_monitor may follow", takes_deck=True)
+    run.add_argument("-o", "--output", type=Path, metavar="DIR", help="the result folder (default: DECK-results)")
+    run.add_argument("--resume", action="store_true", help="go on from the result folder's checkpoint")
+    command("check", _check, "validate a deck and its mesh, and solve nothing", takes_deck=True)
+    command("example", _example, "list the shipped examples, or copy one here").add_argument("name", nargs="?")
+    return parser
+
+
+def _split_petsc_options(words: list[str]) -> tuple[list[str], list[str]]:
+    """PETSc's have one dash and a long name, and perhaps a value."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    takes_value = False
+    for word in words:
+        is_name = bool(re.fullmatch(r"-[A-Za-z]\w+", word))
+        is_theirs = is_name or (takes_value and not re.match(r"--|-[A-Za-z]", word) and not word.endswith(".toml"))
+        (theirs if is_theirs else ours).append(word)
+        takes_value = is_name
+    return ours, theirs
+
+
+def _load(arguments: argparse.Namespace) -> Any:
+    from pdd.api import Deck
+
+    changes = {}
+    for assignment in arguments.set:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in --set mesh.refine=1")
+        try:
+            changes[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            changes[key] = text  # the shell has taken the quotes
+    return Deck.load(arguments.deck, changes)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    world = _runtime.start(arguments.petsc)
+    from pdd import api
+    from pdd._parallel import together
+
+    with together(world):
+        deck = _load(arguments)
+    output = arguments.output or Path(f"{Path(arguments.deck).stem}-results")
+    api._run(deck, output, arguments.resume, (), None, True, _STARTED)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    from pdd.mesh.build import build_mesh
+    from pdd.output.description import describe
+
+    model = _load(arguments)._model
+    print(describe(model, build_mesh(model)))
+
+
+def _example(arguments: argparse.Namespace) -> None:
+    from pdd import examples
+
+    if arguments.name:
+        print("Wrote", " and ".join(map(str, examples.copy(arguments.name, Path()))))
+    else:
+        print("\n".join(f"{name:16} {title}" for name, title in examples.titles().items()))
+
+
+def _world() -> Any:
+    module = sys.modules.get("mpi4py.MPI")
+    return module.COMM_WORLD if module and module.COMM_WORLD.size > 1 else None
+
+
+def _abort(world: Any, message: str, status: int) -> NoReturn:
+    """The other ranks may be waiting for this one. If they have failed too, the lowest speaks and ends them all."""
+    time.sleep(min(0.5 * world.rank, 5))
+    print(message, file=sys.stderr, flush=True)
+    world.Abort(status)
+    raise SystemExit(status)
+
+
+def main() -> int:
+    _runtime.tune_environment()
+    speaks = _runtime.launched_rank() == 0
+    try:
+        words, petsc = _split_petsc_options(sys.argv[1:]) if sys.argv[1:2] == ["run"] else (sys.argv[1:], [])
+        arguments = _parser().parse_args(words, argparse.Namespace(petsc=petsc))
+        if speaks or arguments.command in ("run", "doctor"):
+            arguments.action(arguments)
+    except Error as error:
+        if speaks:
+            print(f"pdd: {error}", file=sys.stderr, flush=True)
+        # mpirun ends all ranks when the first one fails, so none may fail before the message is out.
+        if world := _world():
+            world.Barrier()
+        return error.exit_status if speaks or world else 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _fail("", 141)
+    except KeyboardInterrupt:
+        return _fail("pdd: interrupted; a run goes on with --resume", 130)
+    except (OSError, MemoryError) as error:
+        return _fail(f"pdd: {str(error) or 'out of memory'}", 1)
+    except Exception:
+        return _fail(f"pdd: an error in pdd itself; please report it\n{traceback.format_exc()}", 1)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    if world := _world():
+        _abort(world, message, status)
+    print(message, file=sys.stderr)
+    return status

@@ -1,0 +1,151 @@
+"""The tables of a deck that say what to compute."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
+
+from pdd._tables import Table, Unit, choose, one_of
+from pdd.deck.device import Current, Temperature, Voltage
+from pdd.deck.source import Key
+
+MAX_ROWS = 100_000
+
+
+class Setting(Table):
+    """What a contact is held at."""
+
+    voltage: Voltage | None = None
+    current: Current | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Setting:
+        if (self.voltage is None) == (self.current is None):
+            raise ValueError("give either voltage or current")
+        return self
+
+
+def _setting(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
+    return {"current" if isinstance(value, str) and value.strip().endswith("A") else "voltage": value}
+
+
+Bias = Annotated[Setting, BeforeValidator(_setting), WithJsonSchema({"type": ["number", "string", "object"]})]
+
+
+class Sweep(Table):
+    contact: str
+    start: Voltage | None = None
+    stop: Voltage | None = None
+    step: Annotated[float, Unit("V")] | None = None
+    values: Annotated[list[Voltage], Field(min_length=1)] | None = None
+    currents: Annotated[list[Current], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Sweep:
+        if self.model_fields_set - {"contact"} not in ({"start", "stop", "step"}, {"values"}, {"currents"}):
+            raise ValueError("give start, stop and step; or values; or currents")
+        if self.step == 0:
+            raise ValueError("step must not be 0")
+        if self.count() > MAX_ROWS:
+            raise ValueError(f"has more than {MAX_ROWS:,} points, the limit: take a larger step")
+        return self
+
+    def count(self) -> int:
+        if self.start is None or self.stop is None or self.step is None:
+            return len(self.values or self.currents or ())
+        return math.ceil(min(abs((self.stop - self.start) / self.step), 1e18) - 1e-9) + 1
+
+    def settings(self) -> list[dict[str, Setting]]:
+        if self.currents:
+            return [{self.contact: Setting(current=current)} for current in self.currents]
+        values = self.values or []
+        if self.start is not None and self.stop is not None and self.step is not None:
+            step = math.copysign(self.step, self.stop - self.start)
+            digits = 10 - math.floor(math.log10(abs(step)))  # so that three steps of 0.1 are 0.3
+            values = [*(round(self.start + k * step, digits) + 0.0 for k in range(self.count() - 1)), self.stop]
+        return [{self.contact: Setting(voltage=value)} for value in values]
+
+
+def _file_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w .,=+()-]{0,79}", name):
+        raise ValueError("names files, so use up to 80 letters, digits, spaces and _ . , = + - ( )")
+    return name
+
+
+class Analysis(Table):
+    name: Annotated[str, AfterValidator(_file_name)]
+    type: str = "dc"
+    bias: dict[str, Bias] = {}
+    fields: Annotated[str, one_of("all", "last", "none")] = "all"
+
+    def contacts(self) -> Iterator[tuple[Key, str, bool]]:
+        """The contacts that are named: the key, the name, and whether a current is forced through it."""
+        for name, setting in self.bias.items():
+            yield ("bias", name), name, setting.current is not None
+
+    def rows(self) -> int | None:
+        """The number of rows, where that is known beforehand."""
+        return None
+
+
+class Dc(Analysis):
+    sweep: Sweep | None = None
+    family: Sweep | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Dc:
+        if self.sweep and self.family and self.sweep.contact == self.family.contact:
+            raise ValueError("sweep and family must drive different contacts")
+        if self.rows() > MAX_ROWS:
+            raise ValueError(f"has {self.rows():,} rows, and the limit is {MAX_ROWS:,}: take larger steps")
+        return self
+
+    def contacts(self) -> Iterator[tuple[Key, str, bool]]:
+        yield from super().contacts()
+        for key, sweep in (("sweep", self.sweep), ("family", self.family)):
+            if sweep:
+                yield (key, "contact"), sweep.contact, bool(sweep.currents)
+
+    def rows(self) -> int:
+        return math.prod(sweep.count() for sweep in (self.sweep, self.family) if sweep)
+
+
+class Until(Table):
+    voltage: Voltage | None = None
+    current: Current | None = None
+    temperature: Temperature | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Until:
+        if not self.model_fields_set:
+            raise ValueError("give a voltage, a current or a temperature at which to stop")
+        return self
+
+
+class Trace(Analysis):
+    contact: str
+    until: Until
+    step: Annotated[float, Unit(least=1e-3, most=4)] = 1.0
+
+    def contacts(self) -> Iterator[tuple[Key, str, bool]]:
+        yield from super().contacts()
+        yield ("contact",), self.contact, True
+
+
+ANALYSES: dict[str, type[Analysis]] = {"dc": Dc, "trace": Trace}
+
+
+def _read_analysis(table: Any) -> Analysis:
+    if not isinstance(table, dict):
+        raise ValueError("must be a table: write [[analysis]]")
+    kind = choose(table.get("type", "dc"), ANALYSES)
+    return ANALYSES[kind].model_validate(table | {"type": kind})
+
+
+AnyAnalysis = Annotated[Analysis, PlainValidator(_read_analysis), WithJsonSchema({"x-analysis": True})]

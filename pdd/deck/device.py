@@ -1,0 +1,158 @@
+"""The tables of a deck that describe the device."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
+
+from pdd._tables import Table, Unit, convert, one_of
+from pdd.physics.flux import SCHEMES
+
+AXES = "xyz"
+
+Position = Annotated[float, Unit("um", least=-1e7, most=1e7)]
+Size = Annotated[float, Unit("um", least=1e-7, most=1e7)]
+Temperature = Annotated[float, Unit("K", least=4, most=5000)]
+Voltage = Annotated[float, Unit("V", least=-1e6, most=1e6)]
+Current = Annotated[float, Unit("A", least=-1e9, most=1e9)]
+Fraction = Annotated[float, Unit(least=0, most=1)]
+Whole = Annotated[int, BeforeValidator(Unit())]
+
+
+def or_shorthand(expand: Callable[[Any], Any], kind: type) -> Any:
+    """Lets a single value stand for the list or table that `expand` makes of it."""
+    schema = {"type": ["number", "string", "array" if kind is list else "object"]}
+    return BeforeValidator(lambda value: value if isinstance(value, kind) else expand(value)), WithJsonSchema(schema)
+
+
+Span = Annotated[tuple[Position, Position], *or_shorthand(lambda plane: [plane, plane], list)]
+
+
+class Box(Table):
+    x: Span | None = None
+    y: Span | None = None
+    z: Span | None = None
+
+    def spans(self) -> dict[int, tuple[float, float]]:
+        """The low and high end by axis, in µm."""
+        return {k: (min(span), max(span)) for k, span in enumerate((self.x, self.y, self.z)) if span}
+
+
+Pins = Annotated[list[tuple[Position, Size]], Field(min_length=2)]
+
+
+class Mesh(Table):
+    x: Pins | None = None
+    y: Pins | None = None
+    z: Pins | None = None
+    refine: Annotated[Whole, Field(ge=0, le=20)] = 0
+    area_factor: Annotated[float, Unit(least=1e-12, most=1e15)] = 1.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Mesh:
+        if not self.x or (self.z and not self.y):
+            raise ValueError("give pins for x, for x and y, or for x, y and z, as in x = [[0.0, 0.1], [1.0, 0.1]]")
+        for axis, pins in zip(AXES, self.pins(), strict=False):
+            if any(b[0] - a[0] < 1e-7 for a, b in zip(pins, pins[1:], strict=False)):
+                raise ValueError(f"the pins of {axis} must be [position, spacing] with rising positions")
+        return self
+
+    def pins(self) -> list[list[tuple[float, float]]]:
+        return [pins for pins in (self.x, self.y, self.z) if pins]
+
+
+class Physics(Table):
+    statistics: Annotated[str, one_of("fermi-dirac", "boltzmann", "gauss-fermi")] = "fermi-dirac"
+    disorder: Annotated[float, Unit("eV", above=0, most=0.5)] | None = None
+    flux: Annotated[str, one_of(*SCHEMES)] = "thermal-voltage"
+    self_heating: bool = True
+    temperature: Temperature = 300.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Physics:
+        if (self.statistics == "gauss-fermi") != (self.disorder is not None):
+            raise ValueError('statistics = "gauss-fermi" and disorder, the width of its bands in eV, go together')
+        if self.disorder and self.disorder > 1e-3 * self.temperature:
+            raise ValueError("disorder may be at most 1 meV per kelvin of temperature")
+        return self
+
+
+Profile = Annotated[list[tuple[Position, Fraction]], Field(min_length=2)]
+
+
+class Grading(Table):
+    """A composition that is piecewise linear along one axis."""
+
+    x: Profile | None = None
+    y: Profile | None = None
+    z: Profile | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Grading:
+        if sum(map(bool, (self.x, self.y, self.z))) != 1:
+            raise ValueError("give [position, composition] pairs for exactly one axis")
+        positions = [position for position, _ in self.profile()[1]]
+        if sorted(set(positions)) != positions:
+            raise ValueError("the positions must rise")
+        return self
+
+    def profile(self) -> tuple[int, list[tuple[float, float]]]:
+        return next((k, pairs) for k, pairs in enumerate((self.x, self.y, self.z)) if pairs)
+
+
+class Region(Table):
+    material: str
+    box: Box | None = None
+    composition: Fraction | None = None
+    grading: Grading | None = None
+
+
+class Decay(Table):
+    x: Annotated[float, Unit("um", least=0)] = 0
+    y: Annotated[float, Unit("um", least=0)] = 0
+    z: Annotated[float, Unit("um", least=0)] = 0
+
+
+class Doping(Table):
+    type: Annotated[str, one_of("donor", "acceptor")]
+    concentration: Annotated[float, Unit("cm^-3", least=0, most=5e21)]
+    box: Box | None = None
+    region: str | None = None
+    decay: Annotated[Decay, *or_shorthand(lambda length: dict.fromkeys(AXES, length), dict)] | None = None
+
+
+def _resistance(value: Any) -> float:
+    resistance = convert(value, "K cm^2/W", infinite=True)
+    if resistance < 0:
+        raise ValueError("must be at least 0")
+    return resistance
+
+
+class Contact(Table):
+    type: Annotated[str, one_of("ohmic", "gate", "thermal")] = "ohmic"
+    box: Box | None = None
+    voltage: Voltage = 0.0
+    resistance: Annotated[float, Unit("ohm", least=0)] = 0.0
+    work_function: Annotated[float, Unit("eV", least=0, most=12)] | None = None
+    temperature: Temperature | None = None
+    thermal_resistance: Annotated[float, BeforeValidator(_resistance)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Contact:
+        if self.type in ("gate", "schottky") and self.work_function is None:
+            raise ValueError(f"a {self.type} contact needs work_function, in eV")
+        electrical = sorted(self.model_fields_set - {"type", "box", "group", "temperature", "thermal_resistance"})
+        if self.type == "thermal" and electrical:
+            raise ValueError(f"a thermal contact carries only heat: remove {', '.join(electrical)}")
+        return self
+
+    @property
+    def is_electrical(self) -> bool:
+        return self.type != "thermal"
+
+    @property
+    def is_heat_sink(self) -> bool:
+        return math.isfinite(self.thermal_resistance)

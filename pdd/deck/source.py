@@ -1,0 +1,138 @@
+"""A deck as it was written: its tables, where they came from, and the line of each key."""
+
+from __future__ import annotations
+
+import json
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pdd._tables import suggestion
+from pdd.deck.text import read_text
+from pdd.errors import InputError
+
+Key = tuple[str | int, ...]
+Problem = tuple[Key, str]
+
+_NAME = r"""(?:[\w-]+|"[^"\n]*"|'[^'\n]*')"""
+_DOTTED = rf"{_NAME}(?:[ \t]*\.[ \t]*{_NAME})*"
+_MOST_PROBLEMS = 40
+
+
+def split_key(dotted: str) -> tuple[str, ...]:
+    return tuple(name.strip("\"'") for name in re.findall(_NAME, dotted))
+
+
+def plain(value: Any) -> Any:
+    """A copy made of what TOML has: numpy's values, tuples and paths are converted."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value.tolist() if hasattr(value, "tolist") else value
+
+
+@dataclass(frozen=True)
+class Source:
+    tables: dict[str, Any]
+    name: str = "deck"
+    folder: Path = Path()
+    text: str = ""
+    changed: tuple[Key, ...] = ()
+
+    @classmethod
+    def read(cls, path: Path) -> Source:
+        text = read_text(path)
+        try:
+            return cls(tomllib.loads(text), str(path), path.absolute().parent, text)
+        except RecursionError:
+            raise InputError(f"{path}: its brackets are nested too deeply") from None
+        except ValueError as error:
+            line = re.search(r"at line (\d+)", str(error))
+            quoted = text.split("\n")[int(line[1]) - 1].strip()[:100] if line else ""
+            hint = 'Numbers need a decimal point; names and values with units need straight quotes, as in "50 nm".'
+            place = f"{path}:{line[1]}" if line else path
+            raise InputError(f"{place}: not valid TOML: {error}\n    {quoted}\n{hint}") from None
+
+    def with_value(self, dotted: str, value: Any) -> Source:
+        """A copy with one value changed, or removed by None. An entry of a list goes by its name or its index."""
+        if not re.fullmatch(_DOTTED, dotted.strip()):
+            raise InputError(f'{self.name}: "{dotted}" is not a dotted key such as mesh.refine')
+        tables = table = plain(self.tables)
+        key: list[str | int] = []
+        *parents, last = split_key(dotted)
+        for name in parents:
+            key.append(self._entry(table, name, dotted))
+            table = table.setdefault(name, {}) if isinstance(table, dict) else table[key[-1]]
+        key.append(self._entry(table, last, dotted))
+        table[key[-1]] = plain(value)
+        if value is None:
+            del table[key[-1]]
+        return replace(self, tables=tables, changed=(*self.changed, tuple(key)))
+
+    def _entry(self, table: Any, name: str, dotted: str) -> str | int:
+        if isinstance(table, dict):
+            return name
+        if not isinstance(table, list):
+            raise InputError(f'{self.name}: cannot set {dotted}: what comes before "{name}" is a value, not a table')
+        names = [str(item.get("name", k)) if isinstance(item, dict) else str(k) for k, item in enumerate(table)]
+        if name in names:
+            return names.index(name)
+        if name.isdecimal() and int(name) < len(table):
+            return int(name)
+        raise InputError(f'{self.name}: cannot set {dotted}: no entry "{name}"; {suggestion(name, names, "entries")}')
+
+    def json_tables(self) -> dict[str, Any]:
+        """The tables as strict JSON holds them: infinity becomes "inf", and a Python function its name."""
+        text = json.dumps(self.tables, default=lambda function: getattr(function, "__name__", "function"))
+        return json.loads(text, parse_constant=lambda name: str(float(name)))
+
+    def describe(self, key: Key, message: str) -> str:
+        line = next((self._lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self._lines), None)
+        place = f"{self.name}:{line}" if line else self.name
+        if any(key[: len(changed)] == changed or (key == changed[: len(key)] and not line) for changed in self.changed):
+            place = f"{self.name} (changed value)"
+        return ": ".join(filter(None, (place, ".".join(self._names(key)), message)))
+
+    def error(self, key: Key, message: str) -> InputError:
+        return InputError(self.describe(key, message))
+
+    def refuse(self, problems: Iterable[Problem]) -> None:
+        """Raise one error that lists all of the problems, if there are any."""
+        found = list(dict.fromkeys(problems))
+        lines = [self.describe(key, message) for key, message in found[:_MOST_PROBLEMS]]
+        if len(found) > _MOST_PROBLEMS:
+            lines.append(f"and {len(found) - _MOST_PROBLEMS} more")
+        if lines:
+            raise InputError("\n".join(lines))
+
+    def _names(self, key: Key) -> Iterator[str]:
+        for depth, part in enumerate(key):
+            entry = self.tables["analysis"][part] if (depth, key[0], type(part)) == (1, "analysis", int) else None
+            yield str(entry.get("name", part) if isinstance(entry, dict) else part)
+
+    @cached_property
+    def _lines(self) -> dict[Key, int]:
+        lines: dict[Key, int] = {}
+        counts: dict[Key, int] = {}
+        table: Key = ()
+        for number, line in enumerate(self.text.split("\n"), 1):
+            key: Key = ()
+            if header := re.match(rf"\s*(\[\[?)\s*({_DOTTED})\s*\]\]?\s*(#.*)?$", line):
+                names, table = split_key(header[2]), ()
+                for depth, name in enumerate(names, 1):
+                    table += (name,)
+                    if depth == len(names) and header[1] == "[[":
+                        counts[table] = counts.get(table, -1) + 1
+                    if table in counts:
+                        table += (counts[table],)
+                key = table
+            elif entry := re.match(rf"\s*({_DOTTED})\s*=", line):
+                key = table + split_key(entry[1])
+            for depth in range(1, len(key) + 1):
+                lines.setdefault(key[:depth], number)
+        return lines

@@ -1,0 +1,107 @@
+"""Turns a deck's tables into the model, or into a list of all that is wrong with them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pydantic import ValidationError
+
+from pdd._tables import suggestion
+from pdd.deck.device import Region
+from pdd.deck.model import Model
+from pdd.deck.source import Problem, Source
+from pdd.materials import library
+from pdd.materials.laws import Conditions
+
+_WORDING = {
+    "missing": "is missing; add it",
+    "model_type": "must be a table",
+    "dict_type": "must be a table",
+    "list_type": "must be a list; a repeated table takes double brackets, as in [[doping]]",
+    "tuple_type": "must be a pair of numbers in brackets",
+    "string_type": "must be text in quotes",
+    "bool_parsing": "must be true or false",
+    "bool_type": "must be true or false",
+}
+
+
+def validate(source: Source) -> Model:
+    try:
+        model = Model.model_validate(source.tables)
+    except ValidationError as error:
+        source.refuse(
+            (found["loc"], _WORDING.get(found["type"], found["msg"].removeprefix("Value error, ")))
+            for found in error.errors()
+        )
+        raise
+    except RecursionError:
+        raise source.error((), "its tables are nested too deeply") from None
+    model._source = source
+    source.refuse([*_regions(model), *_doping(model), *_contacts(model), *_analyses(model)])
+    return model
+
+
+def _regions(model: Model) -> Iterator[Problem]:
+    storage = any(analysis.type not in ("dc", "trace") for analysis in model.analysis)
+    for name, region in model.regions.items():
+        try:
+            material = model.material(region.material)
+        except ValueError:
+            known = suggestion(region.material, [*model.materials, *library.names()], "materials")
+            yield ("regions", name, "material"), f'no material "{region.material}"; {known}'
+            continue
+        for key in material.missing(True, model.physics.self_heating, storage):
+            remedy = "add it, or set physics.self_heating = false" if key.startswith(("therm", "heat")) else "add it"
+            yield ("materials", region.material, key), f"is missing; {remedy}"
+        if material.is_alloy and not region.grading and model.composition(region) is None:
+            yield ("regions", name), f"{region.material} is an alloy: add composition = 0.3 (say), or grading"
+        elif region.grading and region.composition is not None:
+            yield ("regions", name), "give composition or grading, not both"
+        else:
+            yield from _parameter_ranges(model, region)
+
+
+def _parameter_ranges(model: Model, region: Region) -> Iterator[Problem]:
+    graded = [x for _, x in region.grading.profile()[1]] if region.grading else []
+    for composition in graded or [model.composition(region) or 0.0]:
+        at = Conditions(np.float64(model.physics.temperature), 0.0, composition)
+        for key, law, limits in model.material(region.material).laws():
+            try:
+                with np.errstate(all="ignore"):
+                    limits(law(at))
+            except (ValueError, ArithmeticError) as error:
+                yield ("materials", region.material, key), f"{error} (at {at.temperature:g} K)"
+
+
+def _doping(model: Model) -> Iterator[Problem]:
+    for k, entry in enumerate(model.doping):
+        if entry.region is not None and entry.region not in model.regions:
+            known = suggestion(entry.region, model.regions, "regions")
+            yield ("doping", k, "region"), f'no region "{entry.region}"; {known}'
+        if entry.decay and not entry.box:
+            yield ("doping", k, "decay"), "needs a box to decay from"
+
+
+def _contacts(model: Model) -> Iterator[Problem]:
+    if model.physics.self_heating and not any(contact.is_heat_sink for contact in model.contacts.values()):
+        remedy = "give a contact a finite thermal_resistance, or set physics.self_heating = false"
+        yield ("contacts",), f"self-heating needs a heat sink, and every contact is adiabatic; {remedy}"
+    for name, contact in model.contacts.items():
+        if not name.isprintable() or not name.strip():
+            yield ("contacts", name), "a contact's name must be printable text"
+        if not contact.box:
+            yield ("contacts", name), "needs a box, such as box = { x = 0.0 }"
+
+
+def _analyses(model: Model) -> Iterator[Problem]:
+    electrical = [name for name, contact in model.contacts.items() if contact.is_electrical]
+    seen = set()
+    for k, analysis in enumerate(model.analysis):
+        if analysis.name.casefold() in seen:
+            yield ("analysis", k, "name"), "is used twice; each analysis needs its own name"
+        seen.add(analysis.name.casefold())
+        for key, name, by_current in analysis.contacts():
+            if name not in electrical:
+                known = suggestion(name, electrical, "electrical contacts")
+                yield ("analysis", k, *key), f'no electrical contact "{name}"; {known}'
+            elif by_current and model.contacts[name].type == "gate":
+                yield ("analysis", k, *key), "a gate passes no steady current: drive it by voltage"

@@ -1,0 +1,1 @@
+"""Private. Laws for material parameters, and the built-in library."""

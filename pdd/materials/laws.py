@@ -1,0 +1,209 @@
+"""How a material parameter depends on temperature, doping and composition. A law is one class, listed in LAWS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import Field, PlainValidator, model_validator
+
+from pdd._tables import Table, Unit, choose, convert, one_of
+from pdd.autodiff.expression import Real
+from pdd.physics.constants import ROOM_TEMPERATURE
+
+Number = Annotated[float, Unit()]
+Kelvin = Annotated[float, Unit("K")]
+Density = Annotated[float, Unit("cm^-3", above=0)]
+
+
+class Conditions(NamedTuple):
+    """What a material parameter may depend on."""
+
+    temperature: Real  # K
+    doping: Real = 0.0  # donors plus acceptors, cm⁻³
+    composition: Real = 0.0  # the fraction x of an alloy
+
+
+class Validity(Table):
+    temperature: tuple[Kelvin, Kelvin] | None = None
+    doping: tuple[Annotated[float, Unit("cm^-3")], Density] | None = None
+    composition: tuple[Number, Number] | None = None
+
+
+class Law(Table):
+    # The keys that are in the unit of the parameter itself.
+    in_parameter_unit: ClassVar[tuple[str, ...]] = ("value",)
+
+    source: str = ""
+    verified: bool = True
+    valid: Validity | None = None
+
+    def __call__(self, at: Conditions) -> Real:
+        raise NotImplementedError
+
+    def parts(self) -> Iterator[Law]:
+        """This law and those that it is made of."""
+        yield self
+        for law in getattr(self, "of", ()):
+            yield from law.parts()
+
+
+class Constant(Law):
+    value: Number
+
+    def __call__(self, at: Conditions) -> Real:
+        return self.value
+
+
+class PowerLaw(Law):
+    value: Number
+    exponent: Number
+
+    def __call__(self, at: Conditions) -> Real:
+        return self.value * (at.temperature / ROOM_TEMPERATURE) ** self.exponent
+
+
+class Varshni(Law):
+    value: Number
+    alpha: Annotated[float, Unit("eV/K")]
+    beta: Annotated[float, Unit("K", least=0)]
+
+    def __call__(self, at: Conditions) -> Real:
+        return self.value - self.alpha * at.temperature**2 / (at.temperature + self.beta)
+
+
+class Polynomial(Law):
+    """Σ c_k T^(lowest + k), or its reciprocal."""
+
+    coefficients: Annotated[list[Number], Field(min_length=1, max_length=8)]
+    lowest: Annotated[int, Field(ge=-4, le=4)] = 0
+    reciprocal: bool = False
+
+    def __call__(self, at: Conditions) -> Real:
+        total = sum(c * at.temperature ** (self.lowest + k) for k, c in enumerate(self.coefficients))
+        return 1 / total if self.reciprocal else total
+
+
+class Saturating(Law):
+    """Rises from `value` at 300 K by at most `rise`: a heat capacity."""
+
+    in_parameter_unit = ("value", "rise")
+    value: Annotated[float, Unit(above=0)]
+    rise: Annotated[float, Unit(above=0)]
+    exponent: Number
+
+    def __call__(self, at: Conditions) -> Real:
+        growth = (at.temperature / ROOM_TEMPERATURE) ** self.exponent
+        return self.value + self.rise * (growth - 1) / (growth + self.rise / self.value)
+
+
+class CaugheyThomas(Law):
+    """A mobility that falls with doping from `value` to `minimum`. Each parameter scales with a power of T/300 K."""
+
+    in_parameter_unit = ("value", "minimum")
+    value: Annotated[float, Unit(above=0)]
+    minimum: Annotated[float, Unit(least=0)]
+    reference: Density
+    steepness: Number
+    exponent: Number = 0
+    minimum_exponent: Number = 0
+    reference_exponent: Number = 0
+    steepness_exponent: Number = 0
+
+    def __call__(self, at: Conditions) -> Real:
+        t = at.temperature / ROOM_TEMPERATURE
+        lattice, minimum = self.value * t**self.exponent, self.minimum * t**self.minimum_exponent
+        crowding = (at.doping + 1) / (self.reference * t**self.reference_exponent)  # + 1: undoped has no logarithm
+        return minimum + (lattice - minimum) / (1 + crowding ** (self.steepness * t**self.steepness_exponent))
+
+
+def _already_read(value: Any) -> Law:
+    return value
+
+
+Part = Annotated[Law, PlainValidator(_already_read)]
+
+
+class Alloy(Law):
+    """Interpolates between laws that hold at the compositions `at`, less bowing·x·(1 - x)."""
+
+    of: Annotated[list[Part], Field(min_length=2, max_length=12)]
+    at: list[Annotated[float, Unit(least=0, most=1)]] = [0.0, 1.0]
+    bowing: Number = 0
+    bowing_slope: Number = 0
+    mean: Annotated[str, one_of("linear", "harmonic")] = "linear"
+
+    @model_validator(mode="after")
+    def _check(self) -> Alloy:
+        if len(self.at) != len(self.of) or sorted(set(self.at)) != self.at:
+            raise ValueError("`at` must list one composition for each entry of `of`, in rising order")
+        return self
+
+    def __call__(self, at: Conditions) -> Real:
+        x, harmonic = at.composition, self.mean == "harmonic"
+        values = [1 / law(at) if harmonic else law(at) for law in self.of]
+        total = values[0]
+        for k in range(1, len(values)):
+            share = np.minimum(np.maximum((x - self.at[k - 1]) / (self.at[k] - self.at[k - 1]), 0.0), 1.0)
+            total = total + (values[k] - values[k - 1]) * share
+        bow = (self.bowing + self.bowing_slope * x) * x * (1 - x)
+        return 1 / (total + bow) if harmonic else total - bow
+
+
+class Lowest(Law):
+    """The least of several laws: the gap of an alloy whose valleys cross."""
+
+    of: Annotated[list[Part], Field(min_length=1, max_length=12)]
+
+    def __call__(self, at: Conditions) -> Real:
+        lowest = self.of[0](at)
+        for law in self.of[1:]:
+            value = law(at)
+            lowest = np.where(value < lowest, value, lowest)
+        return lowest
+
+
+class Function(Law):
+    """A user's own Python function of the conditions."""
+
+    function: Callable[[Conditions], Real]
+
+    def __call__(self, at: Conditions) -> Real:
+        return self.function(at)
+
+
+LAWS: dict[str, type[Law]] = {
+    "constant": Constant,
+    "power-law": PowerLaw,
+    "varshni": Varshni,
+    "polynomial": Polynomial,
+    "saturating": Saturating,
+    "caughey-thomas": CaugheyThomas,
+    "alloy": Alloy,
+    "lowest": Lowest,
+}
+
+
+def read_law(value: Any, unit: str) -> Law:
+    """A law from a number, a string with a unit, a table or a Python function."""
+    if callable(value):
+        return Function(function=value)
+    table = dict(value) if isinstance(value, dict) else {"value": value}
+    law = LAWS[choose(table.pop("model", "constant"), LAWS)]
+    table |= {key: convert(table[key], unit) for key in law.in_parameter_unit if key in table}
+    if isinstance(table.get("of"), list):
+        table["of"] = [read_law(part, unit) for part in table["of"]]
+    return law.model_validate(table)
+
+
+class InUnit(Unit):
+    """Marks a law as a parameter, with its unit and the range that its values must keep."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        from pydantic_core import core_schema
+
+        return core_schema.no_info_plain_validator_function(lambda value: read_law(value, self.unit))
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        return {"description": f"in {self.unit}" if self.unit else "a plain number", "x-law": True}

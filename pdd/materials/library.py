@@ -1,0 +1,63 @@
+"""The built-in materials: one data file each, in the form of a deck's material table."""
+
+import re
+import tomllib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pdd._tables import suggestion
+
+_FOLDER = Path(__file__).parent / "data"
+_RIVALS = {"electron_affinity": "valence_edge", "valence_edge": "electron_affinity"}
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def find(name: Any) -> str | None:
+    """The library's spelling of a name."""
+    return {known.casefold(): known for known in names()}.get(str(name).strip().casefold())
+
+
+@cache
+def _read(name: str) -> dict[str, Any]:
+    return tomllib.loads((_FOLDER / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def built_in(name: str) -> dict[str, Any]:
+    """The table of a built-in. An alloy may be written as a formula, such as Al0.3Ga0.7As."""
+    if known := find(name):
+        return complete(_read(known))
+    formula = re.fullmatch(r"([a-z]{2})(0?\.\d+)([a-z]{2})(0?\.\d+)([a-z]{1,2})", name.strip(), re.IGNORECASE)
+    if formula:
+        first, x, second, y, anion = formula.groups()
+        for alloy, share in ((first + second + anion, x), (second + first + anion, y)):
+            if find(alloy) and abs(float(x) + float(y) - 1) < 1e-6:
+                return built_in(alloy) | {"composition": float(share)}
+    raise ValueError(f'"{name}" is no built-in material; {suggestion(name, names(), "built-ins")}')
+
+
+def complete(table: Any) -> Any:
+    """A material's table with its base merged in, and the built-ins that its alloy laws name replaced by their laws."""
+    if not isinstance(table, dict):
+        return table
+    base = built_in(table["base"]) if isinstance(table.get("base"), str) else {}
+    kept = {key: value for key, value in base.items() if _RIVALS.get(key) not in table}
+    return kept | {key: _with_parts(key, value) for key, value in table.items()}
+
+
+def _with_parts(key: str, law: Any) -> Any:
+    if isinstance(law, dict) and isinstance(law.get("of"), list):
+        return law | {"of": [_part(key, part) for part in law["of"]]}
+    return law
+
+
+def _part(key: str, part: Any) -> Any:
+    if not (isinstance(part, str) and find(part)):
+        return _with_parts(key, part)
+    table = built_in(part)
+    if key not in table:
+        raise ValueError(f"the built-in {part} has no {key}")
+    return table[key]

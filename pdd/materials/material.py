@@ -1,0 +1,97 @@
+"""A material: its parameters, as a deck or the library gives them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import model_validator
+
+from pdd._tables import Table, Unit, one_of
+from pdd.autodiff.derivatives import slope
+from pdd.autodiff.expression import Real
+from pdd.materials.laws import Conditions, InUnit, Law
+from pdd.physics.carriers import ELECTRON, HOLE, Band
+from pdd.physics.constants import ROOM_TEMPERATURE
+from pdd.physics.statistics import Statistics
+
+Parameter = Law | None
+Dos = Annotated[Parameter, InUnit("cm^-3", above=0, most=1e23)]
+Mobility = Annotated[Parameter, InUnit("cm^2/(V s)", above=0, most=1e9)]
+Lifetime = Annotated[Parameter, InUnit("s", above=0)]
+Auger = Annotated[Parameter, InUnit("cm^6/s", least=0, most=1e-20)]
+
+_NEEDED = {
+    "semiconductor": "permittivity band_gap conduction_dos valence_dos electron_mobility hole_mobility",
+    "insulator": "permittivity",
+    "metal": "resistivity work_function",
+}
+
+
+class Material(Table):
+    base: str = ""
+    description: str = ""
+    kind: Annotated[str, one_of(*_NEEDED)] = "semiconductor"
+    composition: Annotated[float, Unit(least=0, most=1)] | None = None
+    permittivity: Annotated[Parameter, InUnit(least=1, most=1e5)] = None
+    band_gap: Annotated[Parameter, InUnit("eV", above=0, most=12)] = None
+    electron_affinity: Annotated[Parameter, InUnit("eV", least=-5, most=10)] = None
+    valence_edge: Annotated[Parameter, InUnit("eV", least=-20, most=0)] = None
+    conduction_share: Annotated[Parameter, InUnit(least=-2, most=3)] = None
+    conduction_dos: Dos = None
+    valence_dos: Dos = None
+    electron_mobility: Mobility = None
+    hole_mobility: Mobility = None
+    electron_lifetime: Lifetime = None
+    hole_lifetime: Lifetime = None
+    radiative: Annotated[Parameter, InUnit("cm^3/s", least=0, most=1e-3)] = None
+    electron_auger: Auger = None
+    hole_auger: Auger = None
+    thermal_conductivity: Annotated[Parameter, InUnit("W/(cm K)", above=0)] = None
+    heat_capacity: Annotated[Parameter, InUnit("J/(cm^3 K)", above=0)] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Material:
+        if (self.electron_lifetime is None) != (self.hole_lifetime is None):
+            raise ValueError("give both electron_lifetime and hole_lifetime, or neither")
+        if self.electron_affinity and self.valence_edge:
+            raise ValueError("give electron_affinity or valence_edge, not both")
+        return self
+
+    def laws(self) -> Iterator[tuple[str, Law, InUnit]]:
+        """Each parameter that is given, with its unit and range."""
+        for key, field in type(self).model_fields.items():
+            if isinstance(law := getattr(self, key), Law):
+                yield key, law, next(mark for mark in field.metadata if isinstance(mark, InUnit))
+
+    def missing(self, electrical: bool, heat: bool, storage: bool) -> list[str]:
+        """The keys that a simulation needs and that are not given."""
+        keys = _NEEDED[self.kind].split() if electrical else []
+        if electrical and self.kind == "semiconductor" and not self.valence_edge:
+            keys.append("electron_affinity")
+        keys += ["thermal_conductivity"] * heat + ["heat_capacity"] * (heat and storage)
+        return [key for key in keys if getattr(self, key) is None]
+
+    @property
+    def is_alloy(self) -> bool:
+        return any(hasattr(part, "bowing") for _, law, _ in self.laws() for part in law.parts())
+
+    def value(self, key: str, at: Conditions, default: float = 0.0) -> Real:
+        law = getattr(self, key)
+        return default if law is None else law(at)
+
+    def bands(self, at: Conditions, statistics: Statistics) -> tuple[Band, Band]:
+        """The conduction and the valence band, measured from the vacuum level."""
+        room = at._replace(temperature=ROOM_TEMPERATURE)
+        gap, room_gap = self.value("band_gap", at), self.value("band_gap", room)
+        gap_slope = slope(lambda t: self.value("band_gap", at._replace(temperature=t)), at.temperature)
+        share = self.value("conduction_share", room, 0.5)
+        if self.valence_edge:
+            conduction = self.value("valence_edge", room) + room_gap
+        else:
+            conduction = -self.value("electron_affinity", room)
+        conduction = conduction + share * (gap - room_gap)
+        return (
+            Band(ELECTRON, statistics, conduction, share * gap_slope, self.value("conduction_dos", room)),
+            Band(HOLE, statistics, conduction - gap, (share - 1) * gap_slope, self.value("valence_dos", room)),
+        )

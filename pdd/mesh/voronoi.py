@@ -1,0 +1,65 @@
+"""The finite-volume mesh. A site is the part of a node's control volume that lies in one region."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Surface(NamedTuple):
+    """The sites on a contact (one column) or on both sides of interfaces (two), and each one's area in cm²."""
+
+    sites: np.ndarray
+    area: np.ndarray
+
+
+@dataclass
+class VoronoiMesh:
+    """The whole mesh, or one rank's part: its own nodes, then its ghosts. Lengths are in cm.
+
+    Sites are ordered by node, then by region. Volumes, areas and couplings are those of the real, 3D device.
+    """
+
+    points: np.ndarray
+    node_number: np.ndarray  # in the whole mesh
+    owned: int
+    site_node: np.ndarray
+    site_region: np.ndarray
+    site_number: np.ndarray  # in the whole mesh
+    site_values: dict[str, np.ndarray]  # volume, donors, acceptors, composition
+    edges: np.ndarray  # (edge, end): sites
+    coupling: np.ndarray  # face area over edge length
+    contacts: list[Surface]
+    interfaces: Surface
+
+    @property
+    def owned_sites(self) -> int:
+        return int(np.searchsorted(self.site_node, self.owned))
+
+    def part(self, nodes: np.ndarray, owned: int, edges: np.ndarray) -> VoronoiMesh:
+        first = np.searchsorted(self.site_node, nodes)
+        count = np.searchsorted(self.site_node, nodes, side="right") - first
+        site_node = np.repeat(np.arange(len(nodes), dtype=np.int32), count)
+        sites = np.arange(count.sum()) + (first - np.cumsum(count) + count)[site_node]
+        local = np.zeros(len(self.site_node), np.int32)  # untouched pages cost nothing, so this scales with the part
+        local[sites] = np.arange(1, len(sites) + 1)
+
+        def within(surface: Surface) -> Surface:
+            here = local[surface.sites[:, 0]] > 0
+            return Surface(local[surface.sites[here]] - 1, surface.area[here])
+
+        return VoronoiMesh(
+            self.points[nodes],
+            nodes,
+            owned,
+            site_node,
+            self.site_region[sites],
+            sites,
+            {name: values[sites] for name, values in self.site_values.items()},
+            local[self.edges[edges]] - 1,
+            self.coupling[edges],
+            [within(contact) for contact in self.contacts],
+            within(self.interfaces),
+        )

@@ -1,0 +1,68 @@
+"""What a run prints. Lines are plain text; only a terminal gets the moving bar."""
+
+import sys
+from typing import Any
+
+from pdd.mesh.contacts import place
+
+
+class Console:
+    def __init__(self, speaks: bool, warns: bool) -> None:
+        self._speaks, self._warns = speaks, warns
+        self._bar: Any = None
+        self.warnings: list[str] = []
+
+    def say(self, text: str) -> None:
+        if self._speaks:
+            print(text, flush=True)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            if self._warns:
+                print(f"pdd: warning: {text}", file=sys.stderr, flush=True)
+
+    def begin(self, name: str, rows: int | None, done: int) -> None:
+        self.end()
+        self._width = 0
+        self.say(f"\n{name}" + (f" (resumed after row {done})" if done else ""))
+        if self._speaks and sys.stderr.isatty() and sys.stdout.isatty():
+            from rich import progress
+
+            status = progress.TextColumn("{task.description}", markup=False)
+            columns = progress.BarColumn(16), progress.MofNCompleteColumn(), progress.TimeElapsedColumn(), status
+            self._bar = progress.Progress(*columns, transient=True)
+            self._task = self._bar.add_task("", total=rows, completed=done)
+            self._bar.start()
+
+    def moved(self, bias: str) -> None:
+        if self._bar:
+            self._bar.update(self._task, description=bias)
+
+    def row(self, row: dict[str, float]) -> None:
+        shown = {name: value for name, value in row.items() if name[:2] not in ("Q_", "G_", "C_")}
+        if not self._width:
+            self._width = max(12, *map(len, shown))
+            self.say(" ".join(f"{name:>{self._width}}" for name in shown))
+        self.say(" ".join(f"{value:{self._width}.{'4e' if name[:2] == 'I_' else '6g'}}" for name, value in shown.items()))
+        if self._bar:
+            self._bar.advance(self._task)
+
+    def end(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
+
+
+def closing_lines(summary: dict[str, Any], folder: object) -> str:
+    analyses = [analysis for analysis in summary["analyses"].values() if analysis["points"]]
+    lines = [""]
+    peak = max((a["peak"] for a in analyses), key=lambda p: (p["temperature"], p["power"]), default=None)
+    if peak and peak["region"]:
+        lines += [f"Peak temperature  {peak['temperature']:.2f} K at {place(peak['position'])}, in {peak['region']}"]
+    if peak:
+        lines += [f"Power             {peak['power']:.4g} W at {peak['bias']}"]
+        charge, energy = (max(a[f"{kind}_balance"] for a in analyses) for kind in ("current", "energy"))
+        lines += [f"Balances          charge {charge:.0e}" + (f", energy {energy:.0e}" if peak["region"] else "")]
+    lines += [f"Work              {summary['newton_iterations']} Newton steps in {summary['seconds']:.1f} s"]
+    return "\n".join(lines + ([f"Results           {folder}  (see them with: pdd report {folder})"] if folder else []))

@@ -1,0 +1,41 @@
+"""What `pdd check` prints."""
+
+import numpy as np
+
+from pdd.deck.model import Model
+from pdd.mesh.build import DeviceMesh
+from pdd.mesh.contacts import extent
+from pdd.physics.constants import MICRON
+
+
+def columns(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def describe(model: Model, mesh: DeviceMesh) -> str:
+    voronoi, physics, values = mesh.voronoi, model.physics, mesh.voronoi.site_values
+    cells = ", ".join(f"{len(block.nodes):,} {block.shape} cells" for block in mesh.cells.cells)
+    length = np.linalg.norm(np.subtract(*voronoi.points[voronoi.site_node[voronoi.edges.T]]), axis=1) / MICRON
+    heat = "self-heating" if physics.self_heating else "isothermal"
+    overview = [
+        ["Physics", f"{physics.statistics} statistics, {heat}, ambient {physics.temperature:g} K"],
+        ["Mesh", f"{mesh.cells.dimension}D, {len(voronoi.points):,} nodes, {cells}"],
+        ["Extent", extent(mesh.cells)],
+        ["Edges", f"{len(length):,}, from {length.min():.3g} to {length.max():.3g} um long"],
+    ]
+    regions = [["Region", "material", "nodes", "volume (um^3)", "net doping (cm^-3)"]]
+    for k, (name, region) in enumerate(model.regions.items()):
+        here = voronoi.site_region == k
+        net, volume = (values["donors"] - values["acceptors"])[here], values["volume"][here].sum() / MICRON**3
+        doping = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (net.min(), net.max())))
+        regions.append([name, region.material, f"{here.sum():,}", f"{volume:.6g}", doping])
+    contacts = [["Contact", "type", "nodes", "area (um^2)", "heat sink"]]
+    for (name, contact), surface in zip(model.contacts.items(), voronoi.contacts, strict=True):
+        sink = f"{contact.temperature or physics.temperature:g} K" if contact.is_heat_sink else "none"
+        nodes = len(np.unique(voronoi.site_node[surface.sites]))
+        contacts.append([name, contact.type, f"{nodes:,}", f"{surface.area.sum() / MICRON**2:.6g}", sink])
+    analyses = [["Analysis", "type", "rows"], *([a.name, a.type, str(a.rows() or "as needed")] for a in model.analysis)]
+    tables = map(columns, (overview, regions, contacts, analyses))
+    verdict = "\n".join([*(f"warning: {warning}" for warning in mesh.warnings), "The deck is valid."])
+    return "\n\n".join([model.title or model.source.name, *tables, verdict])

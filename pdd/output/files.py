@@ -1,0 +1,46 @@
+"""Writes files so that a kill or a full disk leaves either the old one or the new one."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from pdd.errors import Error
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        remedy = "What was written before is intact; put that right and go on with --resume"
+        raise Error(f"{path}: cannot be written: {error.strerror}. {remedy}") from None
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.part")
+
+
+def write_whole(path: Path, text: str) -> None:
+    draft = draft_of(path)
+    with writing(path):
+        try:
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fdatasync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def append(path: Path, text: str) -> None:
+    with writing(path), path.open("ab", buffering=0) as file:
+        size, rest = file.tell(), text.encode()
+        try:
+            while rest:
+                rest = rest[file.write(rest) :]
+            os.fdatasync(file.fileno())
+        except OSError:
+            file.truncate(size)  # half a number would read as a wrong one
+            raise

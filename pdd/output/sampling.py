@@ -1,0 +1,39 @@
+"""Interpolates nodal fields linearly at any points."""
+
+import numpy as np
+
+from pdd.mesh.cells import SHAPES
+
+SIMPLICES = {
+    "line": [(0, 1)],
+    "triangle": [(0, 1, 2)],
+    "quad": [(0, 1, 2), (0, 2, 3)],
+    "tetra": [(0, 1, 2, 3)],
+    "wedge": [(0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5)],
+    "hexahedron": [(0, 1, 2, 6), (0, 2, 3, 6), (0, 3, 7, 6), (0, 7, 4, 6), (0, 4, 5, 6), (0, 5, 1, 6)],
+}
+
+
+def sample(
+    nodes: np.ndarray, cells: dict[str, np.ndarray], fields: dict[str, np.ndarray], points: np.ndarray
+) -> dict[str, np.ndarray]:
+    dimension = SHAPES[next(iter(cells))].dimension
+    nodes, points, slack = nodes[:, :dimension], points[:, :dimension], 1e-9 * np.abs(nodes).max()
+    corners, weights = np.zeros((len(points), dimension + 1), int), np.full((len(points), dimension + 1), np.nan)
+    for shape, block in cells.items():
+        for axis in range(dimension):
+            along = nodes[block, axis]
+            block = block[(along.min(1) <= points[:, axis].max() + slack) & (along.max(1) >= points[:, axis].min() - slack)]
+        low, high = nodes[block].min(axis=1) - slack, nodes[block].max(axis=1) + slack
+        for k, point in enumerate(points):
+            simplices = block[((low <= point) & (point <= high)).all(axis=1)][:, SIMPLICES[shape]].reshape(-1, dimension + 1)
+            if len(simplices):
+                arms = (nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]).transpose(0, 2, 1)
+                shares = np.linalg.solve(arms, (point - nodes[simplices[:, 0]])[..., None])[..., 0]
+                shares = np.c_[1 - shares.sum(axis=1), shares]
+                best = shares.min(axis=1).argmax()
+                if shares[best].min() > -1e-6:
+                    corners[k], weights[k] = simplices[best], shares[best]
+    # A corner of no weight must not bring in its NaN.
+    corners = np.where(np.abs(weights) < 1e-9, corners[np.arange(len(points)), weights.argmax(axis=1)][:, None], corners)
+    return {name: np.einsum("pc,pc...->p...", weights, values[corners]) for name, values in fields.items()}

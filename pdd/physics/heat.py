@@ -1,0 +1,20 @@
+"""The three sources of heat. Those of an edge are per unit of its coupling."""
+
+from pdd.autodiff.expression import Real
+from pdd.physics.carriers import Carriers
+from pdd.physics.constants import CHARGE
+from pdd.physics.flux import Flux
+
+
+def joule_heat(flux: Flux) -> Real:
+    return -flux.current * flux.force
+
+
+def thomson_peltier_heat(flux: Flux, peltier_step: Real) -> Real:
+    """-J·T·ΔP, with T·ΔP taken as Δ(TP) - P·ΔT so that the sources add up to the electrical power exactly."""
+    return -flux.current * (peltier_step - flux.seebeck)
+
+
+def recombination_heat(rate: Real, electrons: Carriers, holes: Carriers, temperature: Real) -> Real:
+    splitting = holes.quasi_fermi - electrons.quasi_fermi
+    return CHARGE * rate * (splitting + temperature * (holes.thermopower - electrons.thermopower))

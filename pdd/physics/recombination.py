@@ -1,0 +1,31 @@
+"""Net recombination: R = excess·(the sum of the processes' coefficients)."""
+
+import numpy as np
+
+from pdd.autodiff.expression import Real
+from pdd.physics.carriers import Carriers
+from pdd.physics.constants import BOLTZMANN
+from pdd.physics.flux import DENSITY_FLOOR
+
+
+def excess_product(electrons: Carriers, holes: Carriers, temperature: Real) -> Real:
+    """n·p·(1 - exp(q(φ_n - φ_p)/kT)), without overflow at any bias."""
+    splitting = (holes.quasi_fermi - electrons.quasi_fermi) / (BOLTZMANN * temperature)
+    forward = splitting > 0
+    size = np.where(forward, splitting, -splitting)
+    larger = np.exp(electrons.log_density + holes.log_density + np.where(forward, 0.0, size))
+    return larger * np.expm1(-size) * np.where(forward, -1.0, 1.0)
+
+
+def intrinsic_density(electrons: Carriers, holes: Carriers, temperature: Real) -> Real:
+    gap = electrons.band.edge - holes.band.edge
+    return np.exp((electrons.log_dos + holes.log_dos - gap / (BOLTZMANN * temperature)) / 2)
+
+
+def shockley_read_hall(n: Real, p: Real, n_trap: Real, p_trap: Real, lifetime_n: Real, lifetime_p: Real) -> Real:
+    """`n_trap` and `p_trap` are the densities when the Fermi level is at the trap."""
+    return 1 / (lifetime_p * (n + n_trap + DENSITY_FLOOR) + lifetime_n * (p + p_trap + DENSITY_FLOOR))
+
+
+def band_to_band(n: Real, p: Real, radiative: Real, auger_n: Real, auger_p: Real) -> Real:
+    return radiative + auger_n * n + auger_p * p

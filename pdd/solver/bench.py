@@ -1,0 +1,150 @@
+"""A device on the bench: its present operating point, and the steps from one point to the next."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd._parallel import largest, total
+from pdd.solver.border import Drive, Drives
+from pdd.solver.diagnosis import worst_place
+from pdd.solver.equilibrium import equilibrium
+from pdd.solver.linear import LinearFailure, LinearSolver
+from pdd.solver.newton import Newton
+from pdd.solver.options import Options
+from pdd.system import terminals
+from pdd.system.basins import Basins, find_basins
+from pdd.system.device import Device
+from pdd.system.state import TEMPERATURE, TEMPERATURE_UNIT
+
+
+class Point(NamedTuple):
+    solution: np.ndarray
+    drives: Drives
+    basins: Basins
+    currents: np.ndarray
+    gradients: list[np.ndarray]  # of the currents
+    hottest: float
+    tolerance: float
+
+
+class Slope(NamedTuple):
+    """Derivatives along a path of points."""
+
+    solution: np.ndarray
+    currents: np.ndarray
+    hottest: float
+
+    def times(self, factor: float) -> "Slope":
+        return Slope(*(part * factor for part in self))  # type: ignore[arg-type]
+
+
+class Bench:
+    def __init__(self, device: Device, options: Options, warn: Callable[[str], None]) -> None:
+        self.device, self.options, self.comm = device, options, device.comm
+        self.contacts = list(device.model.contacts)
+        self.resistances = np.array([contact.resistance for contact in device.model.contacts.values()])
+        self.linear = LinearSolver(device, options, warn)
+        self.newton = Newton(device, self.linear, options)
+        self.updates = self.newton.updates
+        self.point: Point
+        self.on_move: Callable[[], None] = lambda: None
+
+    def start_in_equilibrium(self) -> None:
+        solution, steps = equilibrium(self.device, self.updates, self.options, self.linear.is_split)
+        self.newton.iterations += steps
+        self.point = self.measure(solution, tuple(Drive(1, r, 0) for r in self.resistances.tolist()), np.inf)
+
+    def move_to(self, point: Point) -> None:
+        self.point = point
+        self.on_move()
+
+    def measure(self, solution: np.ndarray, drives: Drives, tolerance: float, near: Basins | None = None) -> Point:
+        device = self.device
+        device.assembler.load(solution)
+        basins = find_basins(device, near)
+        currents, gradients = zip(*(terminals.current(device, basins, k) for k in range(len(drives))), strict=True)
+        rise = largest(self.comm, self._site_rises(solution))
+        hottest = device.model.physics.temperature + TEMPERATURE_UNIT * rise
+        return Point(solution, drives, basins, np.array(currents), list(gradients), hottest, tolerance)
+
+    def _site_rises(self, solution: np.ndarray) -> np.ndarray:
+        return np.append(solution, 0.0)[self.device.unknowns.dofs[: -len(self.contacts), TEMPERATURE]]
+
+    def voltages(self, point: Point) -> np.ndarray:
+        """As applied, outside the series resistors."""
+        measured = point.solution[self.device.voltage_dofs] + self.resistances * point.currents
+        return np.array([d.value if d.on_voltage else v for d, v in zip(point.drives, measured, strict=True)])
+
+    def at_voltage(self, drives: Drives, contact: int, voltage: float) -> Drives:
+        return (*drives[:contact], Drive(1, float(self.resistances[contact]), float(voltage)), *drives[contact + 1 :])
+
+    def at_current(self, drives: Drives, contact: int, current: float) -> Drives:
+        return (*drives[:contact], Drive(0, 1, float(current)), *drives[contact + 1 :])
+
+    def predict(self, point: Point, step: np.ndarray) -> np.ndarray:
+        self.device.assembler.load(point.solution)
+        return point.solution + self.updates.prediction(point.solution, step)
+
+    def correct(self, guess: np.ndarray, drives: Drives, near: Point, tolerance: float) -> Point | None:
+        guess, basins = guess.copy(), near.basins
+        for dof, drive in zip(self.device.voltage_dofs, drives, strict=True):
+            if not drive.on_current:
+                guess[dof] = drive.value
+        while (solution := self.newton.solve(guess, drives, basins, tolerance)) is not None:
+            point = self.measure(solution, drives, tolerance, basins)
+            # Newton's method was blind to a layer that has only now begun to float.
+            if len(point.basins.islands) <= len(basins.islands):
+                return point
+            guess, basins = solution, point.basins
+        return None
+
+    def slope(self, point: Point, rates: np.ndarray, sinks: np.ndarray | None = None) -> Slope | None:
+        """For these rates of change of the drives' values and of the sinks' temperatures."""
+        try:
+            with np.errstate(all="ignore"):
+                tangent = self.newton.tangent(point.solution, point.drives, point.basins, rates, sinks)
+        except LinearFailure:
+            self.newton.trouble = "the linear solver failed"
+            return None
+        if not np.isfinite(self.updates.size(tangent)):
+            return None
+        currents = total(self.comm, [np.dot(gradient, tangent) for gradient in point.gradients])
+        rises, rates = self._site_rises(point.solution), self._site_rises(tangent)
+        _, rate = max(self.comm.allgather((rises.max(), rates[rises.argmax()]) if len(rises) else (-np.inf, 0.0)))
+        return Slope(tangent, currents, TEMPERATURE_UNIT * rate)
+
+    def bias(self, point: Point) -> str:
+        electrical = [contact.is_electrical for contact in self.device.model.contacts.values()]
+        parts = zip(self.contacts, self.voltages(point), point.drives, electrical, strict=True)
+        return ", ".join(
+            f"V_{name} = {voltage:.6g} V" + ("" if drive.on_voltage else f" (I_{name} = {drive.value:.6g} A)")
+            for name, voltage, drive, shown in parts
+            if shown
+        )
+
+    def failure(self, point: Point) -> str:
+        """Why the last step from this point failed."""
+        cause = f"{self.newton.trouble}; " if self.newton.trouble else ""
+        heat = f" (T_max = {point.hottest:.5g} K)" if self.device.model.physics.self_heating else ""
+        return f"no convergence beyond {self.bias(point)}{heat}: {cause}{worst_place(self.device, self.newton.last_step)}"
+
+    def close(self) -> None:
+        self.newton.close()
+        self.linear.close()
+
+
+def is_continuous(start: Point, start_slope: Slope, end: Point, end_slope: Slope) -> bool:
+    """Whether the slopes, taken per step, account for the change. If not, the step may have left its branch."""
+    changes = [(end.hottest - start.hottest, start_slope.hottest, end_slope.hottest, 0.02 * start.hottest)]
+    k = np.abs(end.currents).argmax()
+    if np.sign(start.currents[k]) * np.sign(end.currents[k]) > 0:
+        slopes = start_slope.currents[k] / start.currents[k], end_slope.currents[k] / end.currents[k]
+        # Near a zero of the current its logarithm is steep, and a straight line is the better measure.
+        straight = (start_slope.currents[k] + end_slope.currents[k]) / 2 / (end.currents[k] - start.currents[k] or 1)
+        if abs(straight - 1) > 0.1:
+            changes.append((np.log(end.currents[k] / start.currents[k]), *slopes, 0.5))
+    return all(
+        min(first, last) - margin - 0.2 * abs(change) <= change <= max(first, last) + margin + 0.2 * abs(change)
+        for change, first, last, margin in changes
+    )

@@ -1,0 +1,72 @@
+"""Conditions on currents, which border the Jacobian: driven contacts, series resistors and floating layers.
+
+Their unknowns are held in the sparse solve. A small dense system then finds how far each must move.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd._parallel import total
+from pdd.solver.linear import LinearFailure
+from pdd.system.basins import Basins
+from pdd.system.device import Device
+
+
+class Drive(NamedTuple):
+    """A terminal's load line: on_voltage·V + on_current·I = value. V is inside any series resistor."""
+
+    on_voltage: float
+    on_current: float
+    value: float
+
+
+Drives = tuple[Drive, ...]
+
+
+class Border:
+    def __init__(self, device: Device, basins: Basins, drives: Drives) -> None:
+        self._device, self._basins, unknowns = device, basins, device.unknowns
+        self.contacts = [k for k, drive in enumerate(drives) if drive.on_current]
+        self._drives = [drives[k] for k in self.contacts] + [Drive(0, 1, 0)] * len(basins.islands)
+        self.members = [basins.contacts[k] for k in self.contacts] + [island.members for island in basins.islands]
+        numbers = [*unknowns.number[device.voltage_dofs[self.contacts]], *(i.anchor for i in basins.islands)]
+        # Each as an index among the owned unknowns, where this rank owns it.
+        self._dofs = [[n - unknowns.start] if 0 <= n - unknowns.start < unknowns.owned else [] for n in numbers]
+        terminals = np.flatnonzero(unknowns.is_terminal[: unknowns.owned])
+        self.held = np.unique(np.concatenate([terminals, *self._dofs])).astype(int)
+        self.gradients: list[np.ndarray] = []
+        self.responses: list[np.ndarray] = []
+
+    def linearize(self, current: Callable[[int | None, list[int]], tuple[float, np.ndarray]]) -> np.ndarray:
+        """By how much each condition is missed. `current` gives that of a contact or an island, and its gradient."""
+        device, missed = self._device, []
+        self.gradients, self.responses = [], []
+        for k, (drive, members) in enumerate(zip(self._drives, self.members, strict=True)):
+            contact = self.contacts[k] if k < len(self.contacts) else None
+            value, gradient = current(contact, members)
+            gradient = drive.on_current * gradient
+            gradient[self._dofs[k]] += drive.on_voltage
+            voltage = 0.0 if contact is None else device.assembler.solution[device.voltage_dofs[contact]]
+            missed.append(drive.value - drive.on_current * value - drive.on_voltage * voltage)
+            self.gradients.append(gradient)
+        return np.array(missed)
+
+    def complete(self, step: np.ndarray, missed: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Add to a step, in which the held unknowns stay, the moves of these that make up for what is missed."""
+        if not self._dofs:
+            return step
+        for dofs in self._dofs[len(self.responses) :]:
+            unit = np.zeros(self._device.unknowns.owned)
+            unit[dofs] = 1
+            self.responses.append(solve(unit))
+        products = [[np.dot(gradient, vector) for vector in (*self.responses, step)] for gradient in self.gradients]
+        system = total(self._device.comm, products)
+        system[:, -1] = missed - system[:, -1]
+        system /= np.abs(system[:, :-1]).max(axis=1, keepdims=True)
+        try:
+            moves = np.linalg.solve(system[:, :-1], system[:, -1])
+        except np.linalg.LinAlgError:
+            raise LinearFailure from None
+        return step + sum(move * response for move, response in zip(moves, self.responses, strict=True))

@@ -1,0 +1,168 @@
+"""Linear solves with the Jacobian: scaling, held unknowns, reuse of the preconditioner, and the fall-back."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdd._parallel import largest
+from pdd.solver import presets
+from pdd.solver.options import Options, petsc_errors
+from pdd.system.device import Device
+from pdd.system.state import FIELDS, POTENTIAL
+
+# A preconditioner is kept until a row's scale has changed by this factor, which bounds the error it can hide.
+import os
+_STALE_FACTOR = float(os.environ.get('STALE', 3))
+
+
+class LinearFailure(Exception):
+    pass
+
+
+def prefers_direct(device: Device) -> bool:
+    return device.mesh.nodes <= (np.inf, 150_000, 1_500)[device.mesh.local.points.shape[1] - 1]
+
+
+class LinearSolver:
+    def __init__(self, device: Device, options: Options, warn: Callable[[str], None]) -> None:
+        self._device, self._options, self._warn = device, options, warn
+        self._unknowns, self.matrix = device.unknowns, device.assembler.matrix
+        self.iterations = self.setups = 0
+        self.scale = np.ones(self._unknowns.owned)
+        self._right, self._solution = self.matrix.createVecs()
+        self._held = np.zeros(0, int)
+        self._reference: np.ndarray | None = None
+        self._fresh_rate = self._wasted = 0.0
+        self.is_fresh = True
+
+        given = options.given
+        asks_for_split = any(name.startswith(("fieldsplit_", "pc_fieldsplit_")) for name in given)
+        default = "fieldsplit" if asks_for_split or not prefers_direct(device) else "direct"
+        self.is_split = given.get("pc_type", default) == "fieldsplit"
+        self.ksp = self._create("", presets.fieldsplit() if self.is_split else self._direct())
+
+    def _direct(self) -> presets.Preset:
+        return presets.direct(self._device.comm.size, self._device.mesh.local.points.shape[1] == 1)
+
+    def _create(self, prefix: str, preset: presets.Preset) -> PETSc.KSP:
+        unknowns = self._unknowns
+        self._options.preset(preset, prefix)
+        ksp = PETSc.KSP().create(unknowns.comm)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self.matrix)
+        with petsc_errors():
+            ksp.setFromOptions()
+        if ksp.getPC().getType() == "fieldsplit":
+            field = np.where(unknowns.is_terminal, POTENTIAL, unknowns.field)[: unknowns.owned]
+            for k, name in enumerate(FIELDS):
+                if largest(unknowns.comm, (field == k).sum()):
+                    split = unknowns.index_set(np.flatnonzero(field == k))
+                    ksp.getPC().setFieldSplitIS((name, split))
+                    split.destroy()
+        return ksp
+
+    def prepare(self, held: np.ndarray) -> None:
+        """After assembly: scale the rows, and make those of the held unknowns the identity's."""
+        assembler, comm = self._device.assembler, self._unknowns.comm
+        slots = assembler.sparsity.diagonal
+        diagonal = np.abs(assembler.values[slots]) + 1e-300
+        diagonal[held] = 1.0
+        drift = np.inf
+        if self._reference is not None and np.array_equal(held, self._held):
+            ratio = diagonal / self._reference
+            drift = max(ratio.max(initial=1), 1 / ratio.min(initial=1))
+        self.is_fresh = largest(comm, drift) > _STALE_FACTOR or self._wasted > self._setup_cost()
+        if self.is_fresh:
+            self._reference, self._held, self._wasted = diagonal, held, 0.0
+            self.setups += 1
+        # Multigrid needs rows in their conservative scale; factorizations need them balanced.
+        self.scale = np.ones(len(diagonal)) if self.is_split else 1 / self._reference
+        if os.environ.get('RESCALE'): self.scale = self.scale * self._reference / diagonal
+        self.scale[held] = 0.0
+        self._right.array[:] = self.scale
+        self.matrix.diagonalScale(self._right)
+        assembler.values[slots[held]] = 1.0
+        self.matrix.assemble()
+        self.ksp.getPC().setReusePreconditioner(not self.is_fresh)
+        self.ksp.setOperators(self.matrix)  # or setUp would see nothing to do
+        with petsc_errors():
+            self.ksp.setUp()
+
+    def _setup_cost(self) -> float:
+        """In iterations."""
+        return 4 if self.is_split or self._device.mesh.local.points.shape[1] == 1 else 15
+
+    def aim(self, relative: float, absolute: float = 1e-50) -> None:
+        self._digits = -np.log10(relative)
+        given = self._options.given
+        self.ksp.setTolerances(None if "ksp_rtol" in given else relative, None if "ksp_atol" in given else absolute)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """For a right-hand side that is scaled already."""
+        self._right.array[:] = right
+        with petsc_errors():
+            self.ksp.solve(self._right, self._solution)
+        return self.finish(self._right, self._solution)
+
+    def finish(self, right: PETSc.Vec, solution: PETSc.Vec) -> np.ndarray:
+        """Account for the solve that has just ended, and repeat it if a stale preconditioner has spoilt it."""
+        count = self.ksp.getIterationNumber()
+        self.iterations += count
+        if self.is_fresh:
+            self._fresh_rate = count / self._digits
+        else:
+            self._wasted += max(0.0, count - self._fresh_rate * self._digits)
+        if self.ksp.getConvergedReason() < 0 and not self.is_fresh:
+            self.ksp.getPC().setReusePreconditioner(False)
+            self.ksp.solve(right, solution)
+            self.iterations += self.ksp.getIterationNumber()
+            self._reference = None
+        if self.ksp.getConvergedReason() < 0:
+            self._reference = None
+            raise LinearFailure
+        result = solution.array_r.copy()
+        result[self._held] = right.array_r[self._held]
+        return self._unknowns.with_ghosts(result)
+
+    def close(self) -> None:
+        for thing in (self.ksp, self._right, self._solution):
+            thing.destroy()
+
+
+class FieldSolver:
+    """Solves for one field while the others are held."""
+
+    def __init__(self, device: Device, field: int, options: Options, prefix: str, iterative: bool) -> None:
+        self._device, self.dofs = device, device.unknowns.of_field(field)
+        self._set = device.unknowns.index_set(self.dofs)
+        self.matrix: PETSc.Mat | None = None
+        options.preset(presets.one_field(device.comm.size, iterative), prefix)
+        self.ksp = PETSc.KSP().create(device.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        with petsc_errors():
+            self.ksp.setFromOptions()
+
+    def take_block(self) -> None:
+        """From the Jacobian as it is assembled now."""
+        self.matrix = self._device.assembler.matrix.createSubMatrix(self._set, self._set, self.matrix)
+        self.ksp.setOperators(self.matrix)
+
+    def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
+        assert self.matrix
+        vector, solution = self.matrix.createVecs()
+        vector.array[:] = right
+        self.ksp.setTolerances(tolerance)
+        with petsc_errors():
+            self.ksp.solve(vector, solution)
+        result = solution.array_r.copy()
+        vector.destroy()
+        solution.destroy()
+        if self.ksp.getConvergedReason() < 0:
+            raise LinearFailure
+        return result
+
+    def close(self) -> None:
+        for thing in (self.ksp, self._set, self.matrix):
+            if thing:
+                thing.destroy()

@@ -1,0 +1,139 @@
+"""Newton's method for the coupled system, on SNES."""
+
+import ctypes
+import os
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdd._parallel import largest
+from pdd.solver.border import Border, Drives
+from pdd.solver.linear import LinearFailure, LinearSolver
+from pdd.solver.options import Options, library, petsc_errors
+from pdd.solver.updates import Updates
+from pdd.system.basins import Basins
+from pdd.system.device import Device
+
+# The last step's size, in thermal voltages. What error remains is a small share of it.
+TIGHT, LOOSE = float(os.environ.get("TIGHT", 1e-4)), float(os.environ.get("LOOSE", 0.3))
+HOTTEST = 5000.0  # K
+RTOL = float(os.environ.get("RTOL", 1e-3))
+DEBUG = os.environ.get("DEBUG")
+
+_PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 30, "snes_max_linear_solve_fail": 99}
+_REASON = PETSc.SNES.ConvergedReason
+
+
+class Newton:
+    """Convergence is judged by the size of the step: rows span too many decades for the residual's norm to tell."""
+
+    def __init__(self, device: Device, linear: LinearSolver, options: Options) -> None:
+        self.device, self.linear, self.updates = device, linear, Updates(device)
+        self.iterations = 0
+        self.sizes: list[float] = []  # of the steps of the last solve
+        self.last_step = np.zeros(device.unknowns.size)
+        self.trouble = ""
+        self._x, self._f = linear.matrix.createVecs()
+        self._lags_itself = "snes_lag_preconditioner" not in options.given
+        options.preset(_PRESET)
+        self.snes = PETSc.SNES().create(device.comm)
+        self.snes.setKSP(linear.ksp)
+        self.snes.setFunction(self._residual, self._f)
+        self.snes.setJacobian(self._jacobian, linear.matrix)
+        with petsc_errors():
+            self.snes.setFromOptions()
+        self.snes.setLineSearchPreCheck(self._shape_step)
+        self.snes.setConvergenceTest(self._judge)
+        self._most_steps = self.snes.getTolerances()[3]
+
+    def solve(self, guess: np.ndarray, drives: Drives, basins: Basins, tolerance: float) -> np.ndarray | None:
+        """The solution, which is left loaded, or None. Terminals that no current moves keep the guess's values."""
+        self._border, self._basins, self._tolerance = Border(self.device, basins, drives), basins, tolerance
+        self.sizes, self.trouble = [], ""
+        self.linear.scale[:] = 0  # until there is a Jacobian to scale by
+        self._x.array[:] = guess[: self.device.unknowns.owned]
+        self.snes.setKSP(self.linear.ksp)
+        with np.errstate(all="ignore"):
+            self.snes.solve(None, self._x)
+        if DEBUG and self.device.comm.rank == 0:
+            print([f"{v:.4g}" for v in guess[self.device.voltage_dofs]], len(basins.islands), self.snes.getConvergedReason(), self.trouble, " ".join(f"{s:.1g}" for s in self.sizes), self.linear.iterations, self.linear.setups)
+        if self.snes.getConvergedReason() <= 0:
+            return None
+        return self._load(self._x)
+
+    def _load(self, x: PETSc.Vec) -> np.ndarray:
+        solution = self.device.unknowns.with_ghosts(x.array_r)
+        self.device.assembler.load(solution)
+        return solution
+
+    def current(self, contact: int | None, members: list[int]) -> tuple[float, np.ndarray]:
+        return self.device.assembler.functional(self._basins.weights(members))
+
+    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        self._load(x)
+        f.array[:] = self.device.assembler.residual() * self.linear.scale
+
+    def _linearize(self) -> np.ndarray:
+        residual = self.device.assembler.linearize()
+        self.linear.prepare(self._border.held)
+        self._missed = self._border.linearize(self.current)
+        return residual * self.linear.scale
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
+        self._load(x)
+        self._f.array[:] = self._linearize()  # the rows have a new scale
+        if self._lags_itself:  # `prepare` has set the preconditioner up, if that was due
+            library().SNESSetLagPreconditioner(ctypes.c_void_p(snes.handle), ctypes.c_longlong(-1))
+        self.linear.aim(RTOL * (1e-3 if self._border.members else 1), 1e-3 * self._tolerance * self.updates.thermal_voltage)
+
+    def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
+        """SNES will subtract y from x."""
+        self.iterations += 1
+        try:
+            step = self._border.complete(-self.linear.finish(self._f, y), self._missed, self._response)
+        except LinearFailure:
+            self.trouble = "the linear solver failed"
+            y.zeroEntries()
+            return True
+        self.last_step = step * self.updates.weight
+        self.sizes.append(self.updates.size(step))
+        solution = self.device.assembler.solution
+        step = self.updates.newton(solution, step)
+        if largest(self.device.comm, self.updates.temperatures(solution + step)) > HOTTEST:
+            self.trouble = f"the temperature passes {HOTTEST:g} K"
+        y.array[:] = -step[: self.device.unknowns.owned]
+        return True
+
+    def _response(self, unit: np.ndarray) -> np.ndarray:
+        self.linear.aim(1e-7)
+        return self.linear.solve(unit)
+
+    def _judge(self, snes: PETSc.SNES, count: int, norms: tuple[float, ...]) -> int:
+        if self.trouble or not np.isfinite(self.sizes).all():
+            return _REASON.DIVERGED_LINEAR_SOLVE
+        if self.sizes and self.sizes[-1] < self._tolerance:
+            return _REASON.CONVERGED_SNORM_RELATIVE
+        if count >= self._most_steps or (count >= 8 and min(self.sizes[-5:]) > min(self.sizes[:-5])):
+            return _REASON.DIVERGED_MAX_IT
+        return _REASON.CONVERGED_ITERATING
+
+    def tangent(self, solution: np.ndarray, drives: Drives, basins: Basins, rates: np.ndarray, sinks: np.ndarray | None) -> np.ndarray:
+        """How the solution changes when the drives' values and the sinks' temperatures change at these rates."""
+        device = self.device
+        self._border, self._basins = Border(device, basins, drives), basins
+        device.assembler.load(solution)
+        self._linearize()
+        right = np.zeros(device.unknowns.size + 1)
+        right[device.sink_dofs] = 0 if sinks is None else sinks
+        right[device.voltage_dofs] = [0 if drive.on_current else rate for drive, rate in zip(drives, rates, strict=True)]
+        step = right[:-1]
+        if step[device.unknowns.is_terminal].any():
+            self.linear.aim(RTOL * (1e-4 if self._border.members else 0.1))
+            step = self.linear.solve(right[: device.unknowns.owned])
+        missed = np.r_[rates[self._border.contacts], np.zeros(len(basins.islands))]
+        return self._border.complete(step, missed, self._response)
+
+    def close(self) -> None:
+        for thing in (self.snes, self._x, self._f):
+            thing.destroy()

@@ -1,0 +1,58 @@
+"""The default solvers, as PETSc options, from the best packages that this PETSc has."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from pdd.system.state import FIELDS
+
+Preset = dict[str, Any]
+
+
+def has(package: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(package))
+
+
+def prefixed(prefix: str, preset: Preset) -> Preset:
+    return {prefix + name: value for name, value in preset.items()}
+
+
+# Rows span dozens of decades, so a small pivot is no sign of trouble.
+_PIVOTS = prefixed("pc_factor_", {"zeropivot": 1e-300})
+_PIVOTS |= prefixed("sub_", _PIVOTS) | prefixed("redundant_", _PIVOTS)
+
+# Left preconditioning makes the residual's norm an estimate of the error, in volts.
+_KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_gmres_restart": 50, "ksp_max_it": 200}
+
+
+def factorization(ranks: int, small: bool) -> Preset:
+    if not small and has("mumps"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100} | _PIVOTS
+    own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+    if ranks == 1:
+        return own | _PIVOTS
+    # The user may ask for lu, which PETSc by itself has on one rank only.
+    return {"pc_type": "redundant"} | prefixed("redundant_", own) | _PIVOTS
+
+
+def multigrid() -> Preset:
+    if has("hypre"):
+        boomer = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
+        return {"pc_type": "hypre"} | prefixed("pc_hypre_boomeramg_", boomer) | _PIVOTS
+    smoother = prefixed("mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"})
+    return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 0} | smoother | _PIVOTS
+
+
+def direct(ranks: int, small: bool) -> Preset:
+    return _KRYLOV | factorization(ranks, small)
+
+
+def fieldsplit() -> Preset:
+    preset = _KRYLOV | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+    for field in FIELDS:
+        preset |= prefixed(f"fieldsplit_{field}_", {"ksp_type": "preonly"} | multigrid())
+    return preset
+
+
+def one_field(ranks: int, iterative: bool) -> Preset:
+    return _KRYLOV | (multigrid() if iterative else factorization(ranks, True))

@@ -1,0 +1,115 @@
+"""Moves voltages and sink temperatures along a straight line, in steps that adapt."""
+
+import math
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd.solver.bench import Bench, Point, Slope, is_continuous
+from pdd.solver.newton import LOOSE, TIGHT
+
+_FIRST_STEP = float(os.environ.get("FIRST", 0.2))  # V
+GROW = float(os.environ.get("GROW", 6))
+ORDER = int(os.environ.get("ORDER", 3))
+
+
+class _Leg(NamedTuple):
+    """The last step."""
+
+    way: np.ndarray
+    length: float
+    start: Point
+    start_slope: Slope
+    end: Point
+    end_slope: Slope | None
+
+
+class Ramp:
+    def __init__(self, bench: Bench) -> None:
+        self._bench = bench
+        self._last: _Leg | None = None
+        self._step = _FIRST_STEP
+
+    def to(self, voltages: dict[int, float], sinks: np.ndarray | None = None, tolerance: float = TIGHT) -> bool:
+        """The contacts must be driven by voltage already. False if the steps have become too short to go on."""
+        bench = self._bench
+        count = len(bench.contacts)
+        start = self._position(bench.point)
+        target = start.copy()
+        target[list(voltages)] = list(voltages.values())
+        if sinks is not None:
+            target[count:] = sinks
+        length = left = np.abs(target - start).max()
+        way = (target - start) / (length or 1)
+        last = self._last
+        if not (last and last.end is bench.point and np.allclose(last.way, way)) and length:
+            last, self._step = None, _FIRST_STEP * max(1.0, 0.2 * np.abs(start[:count] * way[:count]).max())
+        slope = last.end_slope if last else None
+        while left > 0:
+            point = bench.point
+            slope = slope or bench.slope(point, way[:count], way[count:])
+            if slope is None or self._step < 1e-4 * max(1.0, np.abs(self._position(point) * way).max()):
+                self._last = None
+                return False
+            step = left / math.ceil(left / min(self._step, self._caution(point, slope, last)) - 1e-6)
+            arrives = step == left
+            position = target if arrives else target - (left - step) * way
+            leg = self._try(position, _Leg(way, step, point, slope, point, None), last, tolerance if arrives else LOOSE)
+            if leg is None:
+                self._step = step / 3
+                continue
+            steps = sum(size > LOOSE for size in bench.newton.sizes) + 1
+            factor = min(max(GROW / steps, 0.7), 3.0)
+            self._step = max(self._step, factor * step) if factor >= 1 else factor * step
+            self._last = last = leg
+            slope, left = leg.end_slope, 0 if arrives else left - step
+            bench.move_to(leg.end)
+        if bench.point.tolerance > tolerance:
+            polished = bench.correct(bench.point.solution, bench.point.drives, bench.point, tolerance)
+            if polished is None:
+                return False
+            bench.move_to(polished)
+        return True
+
+    def _position(self, point: Point) -> np.ndarray:
+        sinks = np.append(point.solution, 0.0)[self._bench.device.sink_dofs]
+        return np.r_[[drive.value for drive in point.drives], sinks]
+
+    def _caution(self, point: Point, slope: Slope, last: _Leg | None) -> float:
+        """A limit on the step where the curve steepens, as it does before a fold."""
+        limit = 0.3 * point.hottest / abs(slope.hottest) if slope.hottest else math.inf
+        k = np.abs(point.currents).argmax()
+        if last and last.start.currents[k]:
+            growth = slope.currents[k] / point.currents[k]
+            if growth > 1.5 * abs(last.start_slope.currents[k] / last.start.currents[k]):
+                limit = min(limit, 2 / growth)
+        return max(limit, 1e-6)
+
+    def _try(self, position: np.ndarray, leg: _Leg, last: _Leg | None, tolerance: float) -> _Leg | None:
+        bench, (way, step, point, slope, _, _) = self._bench, leg
+        count = len(bench.contacts)
+        guess = np.append(bench.predict(point, self._extrapolate(leg, last)), 0.0)
+        guess[bench.device.sink_dofs] = position[count:]
+        drives = tuple(d._replace(value=value) for d, value in zip(point.drives, position.tolist(), strict=False))
+        end = bench.correct(guess[:-1], drives, point, tolerance)
+        if end is None:
+            return None
+        end_slope = None
+        if bench.newton.sizes[0] > 1:  # otherwise the point is where it was expected
+            end_slope = bench.slope(end, way[:count], way[count:])
+            if end_slope is None or not is_continuous(point, slope.times(step), end, end_slope.times(step)):
+                return None
+        return leg._replace(end=end, end_slope=end_slope)
+
+    def _extrapolate(self, leg: _Leg, last: _Leg | None) -> np.ndarray:
+        change = leg.length * leg.start_slope.solution
+        if last is None or leg.length > 1.6 * last.length or ORDER < 2:
+            return change
+        ratio, before = leg.length / last.length, last.length * last.start_slope.solution
+        now, secant = last.length * leg.start_slope.solution, last.end.solution - last.start.solution
+        bend = ratio**2 * (now - before) / 2
+        if max(last.start.tolerance, last.end.tolerance) <= TIGHT and ORDER > 2:  # Hermite's cubic
+            bend = bend + ratio**2 * (1.5 + ratio) * (now + before - 2 * secant)
+        # Where the curve bends sharply, as at the edge of a depletion layer, a polynomial does more harm than good.
+        return change + bend if self._bench.updates.size(bend) < float(os.environ.get("BEND", 3)) else change

@@ -1,0 +1,49 @@
+"""What is read off a point: a row of the table, and the balances that vouch for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd.errors import ConvergenceError
+from pdd.solver.bench import Bench, Point
+from pdd.solver.diagnosis import peak
+from pdd.system import terminals
+from pdd.system.state import TEMPERATURE
+
+_CURRENT_LIMIT, _ENERGY_LIMIT = 1e-6, 1e-4
+
+
+class Reading(NamedTuple):
+    row: dict[str, float]
+    current_balance: float
+    energy_balance: float
+    power: float  # electrical, into the device
+    hot_spot: tuple[list[float], str]  # its position in µm and its region
+    is_turning_point: bool = False
+    has_new_fields: bool = True
+
+
+def read(bench: Bench, point: Point, steady: bool = True) -> Reading:
+    device, model = bench.device, bench.device.model
+    device.assembler.load(point.solution)
+    row = {}
+    for prefix, values in (("V", bench.voltages(point)), ("I", point.currents)):
+        pairs = zip(model.contacts.items(), values.tolist(), strict=True)
+        row |= {f"{prefix}_{name}": value + 0.0 for (name, contact), value in pairs if contact.is_electrical}
+    row["T_max"] = point.hottest
+    voltages = point.solution[device.voltage_dofs]
+    power = float(voltages @ point.currents)
+    current_balance = abs(point.currents.sum()) / (np.abs(point.currents).max() or 1)
+    energy_balance, hot_spot = 0.0, ([], "")  # type: tuple[float, tuple[list[float], str]]
+    if model.physics.self_heating:
+        heats = [terminals.heat_flow(device, k) for k in range(len(model.contacts))]
+        row |= {f"Q_{name}": heat + 0.0 for name, heat in zip(model.contacts, heats, strict=True)}
+        # Heat is summed edge by edge, where a potential's last digit is worth this much power.
+        noise = point.basins.greatest_conductance * np.finfo(float).eps * max(np.abs(voltages).max(), 0.01)
+        scale = max(abs(power), *map(abs, heats), 1e7 * noise, 1e-30)
+        energy_balance = abs(sum(heats) - power) / scale if steady else 0.0
+        hot_spot = peak(device, np.where(device.unknowns.field == TEMPERATURE, point.solution, -np.inf))[2:]
+    if steady and not (current_balance <= _CURRENT_LIMIT and energy_balance <= _ENERGY_LIMIT):
+        balances = f"charge balance {current_balance:.1e}, energy balance {energy_balance:.1e}"
+        raise ConvergenceError(f"the solution at {bench.bias(point)} cannot be trusted: {balances}")
+    return Reading(row, float(current_balance), energy_balance, power, hot_spot)

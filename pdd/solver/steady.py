@@ -1,0 +1,71 @@
+"""The steady analyses: sweeps and traces."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pdd.deck.analyses import Dc, Trace
+from pdd.errors import ConvergenceError
+from pdd.solver.bench import Bench
+from pdd.solver.biasing import Biasing
+from pdd.solver.border import Drive
+from pdd.solver.curve import Curve, Heading
+from pdd.solver.newton import LOOSE, TIGHT
+from pdd.solver.readings import Reading, read
+
+_MOST_TRACE_ROWS = 5000
+
+
+@dataclass
+class Progress:
+    """How far an analysis is. With the bench's point, this is all that a checkpoint needs."""
+
+    rows: int = 0
+    notes: dict[str, Any] = field(default_factory=dict)
+    solutions: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def sweep_points(bench: Bench, biasing: Biasing, analysis: Dc, progress: Progress, done: int) -> Iterator[None]:
+    """Brings the bench to each point after the first `done`. A curve starts from the first point of the one before."""
+    curves = analysis.family.settings() if analysis.family else [{}]
+    points = analysis.sweep.settings() if analysis.sweep else [{}]
+    for index in range(done, len(curves) * len(points)):
+        curve, place = divmod(index, len(points))
+        if curve and not place:
+            drives = tuple(Drive(*drive) for drive in progress.notes["first_drives"])
+            bench.point = bench.measure(progress.solutions["first"], drives, LOOSE)
+        biasing.apply(analysis.bias | curves[curve] | points[place])
+        if analysis.family and not place:
+            progress.solutions["first"], progress.notes["first_drives"] = bench.point.solution, bench.point.drives
+        yield
+
+
+def dc(bench: Bench, biasing: Biasing, analysis: Dc, progress: Progress) -> Iterator[Reading]:
+    for _ in sweep_points(bench, biasing, analysis, progress, progress.rows):
+        yield read(bench, bench.point)
+
+
+def trace(bench: Bench, biasing: Biasing, analysis: Trace, progress: Progress) -> Iterator[Reading]:
+    contact, until, notes = bench.contacts.index(analysis.contact), analysis.until, progress.notes
+    if not progress.rows:
+        biasing.apply(analysis.bias)
+        point = bench.point
+        voltage, current = bench.voltages(point)[contact], point.currents[contact]
+        if until.voltage is not None:
+            heading = Heading(False, float(np.sign(until.voltage - voltage)))
+        elif until.current is not None:
+            heading = Heading(not point.drives[contact].on_voltage, float(np.sign(until.current - current)))
+        else:
+            heading = Heading(False, float(np.sign(voltage)) or 1.0)
+        notes |= {"heading": asdict(heading), "ended": not heading.sense or point.hottest >= (until.temperature or np.inf)}
+        yield read(bench, point)
+    curve = Curve(bench, contact, Heading(**notes["heading"]), analysis.step, TIGHT)
+    while not notes["ended"]:
+        if progress.rows >= _MOST_TRACE_ROWS / min(analysis.step, 1):
+            raise ConvergenceError(f"no limit in `until` is reached after {progress.rows} steps, at {bench.bias(bench.point)}")
+        event = curve.step(until, either_sign=until.voltage is not None)
+        notes |= {"heading": asdict(curve.heading), "ended": event == "end"}
+        yield read(bench, bench.point)._replace(is_turning_point=event == "fold")
+    biasing.hold_voltage(contact)

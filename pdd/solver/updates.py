@@ -1,0 +1,121 @@
+"""Turns linear steps into steps that suit the exponentials in the carrier densities."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd._parallel import largest
+from pdd.physics.carriers import ELECTRON, HOLE
+from pdd.physics.constants import BOLTZMANN
+from pdd.physics.flux import DENSITY_FLOOR
+from pdd.system.device import Device
+from pdd.system.state import CARRIERS, ELECTRONS, POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT
+
+_DEEPEST_DROP = float(os.environ.get("DROP", 1e-2))  # of a density in one Newton step, when the linear step would take it below zero
+_LOW_DENSITY = 1e14  # cm⁻³: too little charge to matter
+MODE = int(os.environ.get("MODE", 0))
+
+
+class _Population(NamedTuple):
+    """By carrier unknown."""
+
+    log_density: np.ndarray
+    voltage: np.ndarray  # the step in φ - Φ that multiplies the density by e
+
+
+class Updates:
+    """All methods refer to the solution that is loaded."""
+
+    def __init__(self, device: Device) -> None:
+        self._device, unknowns = device, device.unknowns
+        self._potential = np.zeros(unknowns.size + 1, int)
+        self._ceiling = np.zeros(unknowns.size + 1)
+        self.is_carrier = np.zeros(unknowns.size + 1, bool)
+        values = device.layout.site_values
+        for block in device.semiconductors:
+            free = block.dofs[:, CARRIERS[0]] != block.dofs[:, CARRIERS[1]]
+            for field in CARRIERS:
+                dofs = block.dofs[:, field]
+                self.is_carrier[dofs[free]] = True
+                self._potential[dofs] = block.dofs[:, POTENTIAL]
+                np.maximum.at(self._ceiling, dofs, np.abs(values["donors"] - values["acceptors"])[block.sites])
+        self._dofs = np.flatnonzero(self.is_carrier[: unknowns.owned])
+        self._potential = self._potential[self._dofs]
+        self._ceiling = np.log(self._ceiling[self._dofs] + _LOW_DENSITY)
+        self._charge = np.where(unknowns.field[self._dofs] == ELECTRONS, ELECTRON, HOLE)
+        self._temperatures = np.flatnonzero(unknowns.field == TEMPERATURE)
+        self._ambient = device.model.physics.temperature
+        self.thermal_voltage = BOLTZMANN * self._ambient
+        # A temperature step counts by what it does to a minority density, which is some twenty times its share.
+        self.weight = np.where(unknowns.field == TEMPERATURE, 20 * TEMPERATURE_UNIT * BOLTZMANN, 1.0)
+        self.weight /= self.thermal_voltage
+
+    def size(self, step: np.ndarray) -> float:
+        """In thermal voltages."""
+        return largest(self._device.comm, np.abs(step) * self.weight)
+
+    def temperatures(self, solution: np.ndarray) -> np.ndarray:
+        return self._ambient + TEMPERATURE_UNIT * solution[self._temperatures]
+
+    def _population(self) -> _Population:
+        log_density, voltage = np.full((2, self._device.unknowns.size), -np.inf)
+        for block in self._device.semiconductors:
+            thermal_voltage = BOLTZMANN * block.values(block.state.temperature)
+            for field in CARRIERS:
+                carriers, dofs = block.state.carriers(field), block.dofs[:, field]
+                here = block.values(carriers.log_density)
+                denser = here > log_density[dofs]
+                log_density[dofs[denser]] = here[denser]
+                voltage[dofs[denser]] = (thermal_voltage / block.values(carriers.inverse_degeneracy))[denser]
+        return _Population(log_density[self._dofs], voltage[self._dofs] * self._charge)
+
+    def _growth(self, step: np.ndarray, population: _Population) -> np.ndarray:
+        return (step[self._dofs] - step[self._potential]) / population.voltage
+
+    def _safe_share(self, solution: np.ndarray, step: np.ndarray) -> float:
+        change = TEMPERATURE_UNIT * step[self._temperatures] / self.temperatures(solution)
+        return 1 / max(1.0, largest(self._device.comm, np.maximum(change / 0.5, change / -0.3)))
+
+    def newton(self, solution: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The step as if the densities were the unknowns, in which the continuity equations are nearly linear."""
+        step = step * self._safe_share(solution, step)
+        population = self._population()
+        growth = self._growth(step, population)
+        room = np.maximum(np.log(DENSITY_FLOOR) - population.log_density, 0)  # below the floor all is linear in φ
+        drop = np.where(room > 0, growth, np.log(np.where(growth > -1 + float(os.environ.get('TRUST', 1e-2)), 1 + growth, _DEEPEST_DROP)))
+        change = np.where(growth > 0, _beyond(growth, room), drop) - growth
+        if MODE:
+            own = step[self._dofs] / population.voltage
+            drop = np.where(room > 0, own, np.log(np.maximum(1 + own, _DEEPEST_DROP)))
+            other = np.where(own > 0, _beyond(own, room), drop) - own
+            other = _beyond(growth + other, np.maximum(self._ceiling - population.log_density, 0)) - growth if MODE == 2 else other
+            change = np.where((np.abs(own) < np.abs(growth)) & ((growth < 0) | (MODE == 2)), other, change)
+        step[self._dofs] += change * population.voltage
+        return step
+
+    def prediction(self, solution: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The step as it is, except that densities grow past the doping only linearly."""
+        step = step.copy()
+        population = self._population()
+        growth = self._growth(step, population)
+        room = np.maximum(self._ceiling - population.log_density, 0)
+        fall = -_beyond(np.maximum(-growth, 0), float(os.environ.get("FALL", 2)))
+        fall = np.where(population.log_density < np.log(DENSITY_FLOOR), growth, fall)
+        step[self._dofs] += (np.where(growth > 0, _beyond(growth, room), fall) - growth) * population.voltage
+        return self._device.unknowns.with_ghosts(step)
+
+    def poisson(self, step: np.ndarray) -> np.ndarray:
+        """A step of the potential alone, shortened at each node by the same rule."""
+        population = self._population()
+        growth = self._growth(step, population)
+        room = np.maximum(self._ceiling - population.log_density, 0)
+        grows = growth > room
+        step = step.copy()
+        step[self._potential[grows]] = -(_beyond(growth, room) * population.voltage)[grows]
+        return step
+
+
+def _beyond(growth: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """A logarithm's growth, taken as it is up to `room` and as that of the number itself from there."""
+    return np.minimum(growth, room) + np.log1p(np.maximum(growth - room, 0))

@@ -1,0 +1,1 @@
+"""Private. The discrete equations: residual, Jacobian, contacts and terminal currents."""

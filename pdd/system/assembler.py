@@ -1,0 +1,131 @@
+"""The one assembler: it sums any terms into the residual and the exact Jacobian."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pdd._parallel import total
+from pdd.autodiff.loop import Loop
+from pdd.system.blocks import Block
+from pdd.system.ledger import Place
+from pdd.system.sparsity import Sparsity
+from pdd.system.state import FIELDS
+from pdd.system.term import Equation, Term
+from pdd.system.unknowns import Unknowns
+
+Loops = list[Callable[[], None]]
+
+
+class Assembler:
+    """Every rank evaluates all elements that touch its nodes, so no values are sent. Terminals' rows stay empty."""
+
+    def __init__(self, unknowns: Unknowns, solution: np.ndarray, blocks: Sequence[Block], terms: Sequence[Term]) -> None:
+        self.unknowns, self.solution, self.blocks, self.terms = unknowns, solution, blocks, terms
+        self._is_loaded = False
+        spare = unknowns.owned
+        own = np.minimum(np.arange(unknowns.size + 1, dtype=np.int32), spare)
+        own[np.flatnonzero(unknowns.is_terminal)] = spare
+        balance = own.copy()
+        for term in terms:
+            for place in term.ledger.constraints:
+                balance[term.dofs(place)] = spare
+        self._row = {True: own, False: balance}
+        self._row_tables = {(block, kind): row[block.dofs] for block in blocks for kind, row in self._row.items()}
+
+        # An entry within one site has its slot in the block's table; any other, in the term's.
+        within: dict[Block, set[tuple[int, int]]] = {block: set() for block in blocks}
+        for term in terms:
+            for equation, unknown in term.jacobian:
+                if _is_within(equation, unknown):
+                    within[term.blocks[unknown[0]]].add((equation.place[1], unknown[1]))
+        self.sparsity = Sparsity(unknowns, self._entries(within))
+        self._block_slots = {block: np.zeros((len(block.sites), len(FIELDS) ** 2), np.int32) for block in blocks}
+        for block, pairs in within.items():
+            for f, g in pairs:
+                slots = self.sparsity.slots(self._row_tables[block, False][:, f], block.dofs[:, g])
+                self._block_slots[block][:, f * len(FIELDS) + g] = slots
+        self._term_slots = {
+            term: np.stack([self.sparsity.slots(*pair) for pair in self._between(term)] or [term.rows[:, 0]], axis=1)
+            for term in terms
+        }
+        self.sparsity.forget_keys()
+
+        self._residual, self.values = np.zeros(spare + 1), self.sparsity.values()
+        self.matrix = self.sparsity.matrix(self.values)
+        self._residual_loops = [self._loop(term).compile() for term in terms]
+        self._jacobian_loops = [self._with_jacobian(term, self._loop(term)).compile() for term in terms]
+        self._weights, self._sum, self._gradient = np.zeros(unknowns.size), np.zeros(1), np.zeros(unknowns.size)
+
+    def _entries(self, within: dict[Block, set[tuple[int, int]]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for block, pairs in within.items():
+            yield from ((self._row_tables[block, False][:, f], block.dofs[:, g]) for f, g in pairs)
+        for term in self.terms:
+            yield from self._between(term)
+
+    def _between(self, term: Term) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for equation, unknown in term.jacobian:
+            if not _is_within(equation, unknown):
+                yield self._row[equation.is_constraint][term.dofs(equation.place)], term.dofs(unknown)
+
+    def _loop(self, term: Term) -> Loop:
+        loop = term.loop.fork()
+        for (place, is_constraint), value in term.residuals.items():
+            table = self._row_tables[term.blocks[place[0]], is_constraint]
+            loop.add(value, self._residual, row=term.lookup(loop, table, *place))
+        return loop
+
+    def _with_jacobian(self, term: Term, loop: Loop) -> Loop:
+        column = 0
+        for (equation, unknown), value in term.jacobian.items():
+            if _is_within(equation, unknown):
+                table = self._block_slots[term.blocks[unknown[0]]]
+                slot = term.lookup(loop, table, unknown[0], equation.place[1] * len(FIELDS) + unknown[1])
+            else:
+                slot, column = loop.load(self._term_slots[term], column), column + 1
+            loop.add(value, self.values, row=slot)
+        return loop
+
+    def load(self, solution: np.ndarray) -> None:
+        """Evaluate the sites. All else refers to the solution that was loaded last."""
+        if not (self._is_loaded and np.array_equal(solution, self.solution)):
+            self.solution[:], self._is_loaded = solution, True
+            for block in self.blocks:
+                block.update()
+
+    def _run(self, loops: Loops, among: Sequence[Term] | None) -> None:
+        for term, loop in zip(self.terms, loops, strict=True):
+            if among is None or term in among:
+                loop()
+
+    def residual(self, terms: Sequence[Term] | None = None) -> np.ndarray:
+        self._residual.fill(0)
+        self._run(self._residual_loops, terms)
+        return self._residual[:-1]
+
+    def linearize(self, terms: Sequence[Term] | None = None) -> np.ndarray:
+        """Writes the Jacobian into `matrix`, and returns the residual."""
+        self._residual.fill(0)
+        self.values.fill(0)
+        self._run(self._jacobian_loops, terms)
+        self.matrix.assemble()
+        return self._residual[:-1]
+
+    @cached_property
+    def _functional_loops(self) -> Loops:
+        return [term.functional(self._weights, self._sum, self._gradient) for term in self.terms]
+
+    def functional(self, weights: np.ndarray, terms: Sequence[Term] | None = None) -> tuple[float, np.ndarray]:
+        """Σ weight·balance over the device, and this rank's share of its gradient."""
+        self._weights[:] = weights
+        self._sum.fill(0)
+        self._gradient.fill(0)
+        self._run(self._functional_loops, terms)
+        return float(total(self.unknowns.comm, self._sum)[0]), self._gradient.copy()
+
+    def close(self) -> None:
+        self.matrix.destroy()
+
+
+def _is_within(equation: Equation, unknown: Place) -> bool:
+    return equation.place[0] == unknown[0] and not equation.is_constraint

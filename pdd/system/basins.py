@@ -1,0 +1,101 @@
+"""Test functions for terminal currents and floating layers.
+
+A current is the same through every surface that parts a contact from the others. Summed where carriers are plentiful,
+it drowns in rounding. So each carrier's network is cut where it conducts least, and currents are summed there.
+
+A floating layer is a basin of its own. Rounding hides from the Jacobian how weakly it is tied to the rest, so one of its
+unknowns, the anchor, is treated like a contact through which no current flows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd.system.device import Device
+from pdd.system.state import CARRIERS, TEMPERATURE
+from pdd.system.watershed import Division, Graph, divide_in_parallel
+
+# A layer floats when it conducts this much better than its best link to a contact.
+_FLOATING_CONTRAST = 1e8
+
+
+class Island(NamedTuple):
+    anchor: int  # the unknown's number over all ranks
+    members: list[int]  # its basin, and those of the islands that hang on it
+
+
+class Basins(NamedTuple):
+    basin: np.ndarray  # of each unknown; -1 outside the carriers' networks
+    contacts: list[list[int]]
+    islands: list[Island]
+    greatest_conductance: float
+
+    def weights(self, members: list[int]) -> np.ndarray:
+        return self.basin == members[0] if len(members) == 1 else np.isin(self.basin, members)
+
+
+def _divide(device: Device, fields: tuple[int, ...], seeds: np.ndarray, graph: Graph, favoured: list[int]) -> Division:
+    """Basins by unknown. Among the islands' summits, `favoured` ones win unless they have fallen far behind."""
+    unknowns = device.unknowns
+    is_seed = np.zeros(unknowns.size, bool)
+    is_seed[seeds] = True
+    is_ghost = np.arange(unknowns.size) >= unknowns.owned
+    inside = np.isin(unknowns.field, fields) & ~is_ghost
+    inside[graph.a] = inside[graph.b] = inside[seeds] = True
+    index = np.cumsum(inside) - 1
+    graph = Graph(index[graph.a], index[graph.b], graph.weight)
+    height = np.zeros(inside.sum())
+    for end in (graph.a, graph.b):
+        np.maximum.at(height, end, graph.weight)
+    number = unknowns.number[inside]
+    for anchor in favoured:
+        height[number == anchor] *= 30
+    found = divide_in_parallel(
+        device.comm, graph, is_seed[inside], is_ghost[inside], number, height, _FLOATING_CONTRAST
+    )
+    basin = np.full(unknowns.size, -1.0)
+    basin[inside] = found.basin
+    return found._replace(basin=unknowns.with_ghosts(basin).astype(np.int32))
+
+
+def find_basins(device: Device, previous: Basins | None = None) -> Basins:
+    """For the solution that is loaded."""
+    links = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    for term in device.terms:
+        links += [(term.dofs(a), term.dofs(b), weight) for (a, b), weight in term.conductances().items()]
+    graph = Graph(*map(np.concatenate, zip(*links, strict=True)))
+    favoured = [island.anchor for island in previous.islands] if previous else []
+    found = _divide(device, CARRIERS, device.voltage_dofs, graph, favoured)
+    seeds = found.basin[device.voltage_dofs].tolist()
+
+    # Hang each island on its neighbours, strongest link first. Its equation is the balance of all that hangs on it.
+    group = {basin: [basin] for basin in range(len(found.summit))}
+    islands = []
+    for a, b in zip(found.between.a.tolist(), found.between.b.tolist(), strict=True):
+        kept, hung = sorted((group[a], group[b]), key=lambda members: members[0] not in seeds)
+        if kept is not hung and hung[0] not in seeds:
+            islands.append(Island(int(found.summit[hung[0]]), list(hung)))
+            kept += hung
+            group |= dict.fromkeys(hung, kept)
+    greatest = max(device.comm.allgather(graph.weight.max(initial=0)))
+    return Basins(found.basin, [group[seed] for seed in seeds], sorted(islands), greatest)
+
+
+def check_connections(device: Device) -> None:
+    """Refuse a part that no contact reaches, since its potential or temperature would be undefined."""
+    model, unknowns = device.model, device.unknowns
+    networks = [(CARRIERS, device.voltage_dofs, "electrical contact", "add a contact, or remove the part")]
+    if model.physics.self_heating:
+        remedy = "give it a contact with a finite thermal_resistance, or set physics.self_heating = false"
+        networks.append(((TEMPERATURE,), device.sink_dofs, "heat sink", remedy))
+    for fields, seeds, what, remedy in networks:
+        pairs = [np.zeros((2, 0), int)]
+        for term in device.terms:
+            ends = {(f.origin, f.target) for f in term.ledger.flows if f.target and f.origin[0] != f.target[0]}
+            pairs += [np.stack([term.dofs(a), term.dofs(b)]) for a, b in ends if a[1] in fields]
+        a, b = np.concatenate(pairs, axis=1)
+        basin = _divide(device, fields, seeds, Graph(a, b, np.ones(len(a))), []).basin
+        lost = np.r_[(basin >= 0) & ~np.isin(basin, basin[seeds]), False][unknowns.dofs].any(axis=1)
+        regions = set().union(*device.comm.allgather(set(device.mesh.local.site_region[lost[: -len(seeds)]])))
+        names = [name for k, name in enumerate(model.regions) if k in regions]
+        model.source.refuse((("regions", name), f"a part of it has no path to any {what}; {remedy}") for name in names)

@@ -1,0 +1,93 @@
+"""The four fields, and all that follows from their values at one site."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from pdd.autodiff.expression import Real
+from pdd.deck.device import Physics
+from pdd.materials.laws import Conditions
+from pdd.materials.material import Material
+from pdd.physics.carriers import Carriers, carriers
+from pdd.physics.constants import BOLTZMANN, VACUUM_PERMITTIVITY
+from pdd.physics.statistics import Boltzmann, FermiDirac, GaussFermi, Statistics
+
+FIELDS = ("potential", "electrons", "holes", "temperature")
+POTENTIAL, ELECTRONS, HOLES, TEMPERATURE = range(4)
+CARRIERS = (ELECTRONS, HOLES)
+FERMI = ELECTRONS  # a metal's Fermi potential takes the place of the electrons'
+
+# The unknown is the rise above the ambient, in this many kelvin: one unit then matters about as much as one volt.
+TEMPERATURE_UNIT = 1000.0
+
+
+class Medium(NamedTuple):
+    """What sites must have in common to share their compiled loops."""
+
+    material: Material | None  # a terminal has none
+    fields: tuple[int, ...]
+    composition: float | None = None  # None if it is graded
+
+
+class State(NamedTuple):
+    """A site, as formulas see it. What its medium lacks is None."""
+
+    medium: Medium
+    position: int  # among the sites of an element
+    volume: Real
+    donors: Real
+    acceptors: Real
+    is_junction: Real  # 1 where current can pass into another region or a contact, otherwise 0
+    conditions: Conditions
+    rise: Real
+    potential: Real = None
+    fermi: Real = None
+    permittivity: Real = None
+    thermal_conductivity: Real = None
+    electrons: Carriers = None  # type: ignore[assignment]
+    holes: Carriers = None  # type: ignore[assignment]
+
+    @property
+    def temperature(self) -> Real:
+        return self.conditions.temperature
+
+    @property
+    def material(self) -> Material:
+        assert self.medium.material
+        return self.medium.material
+
+    def carriers(self, field: int) -> Carriers:
+        return self.electrons if field == ELECTRONS else self.holes
+
+    def parameter(self, key: str) -> Real:
+        return self.material.value(key, self.conditions)
+
+
+@lru_cache(maxsize=8)
+def statistics_of(physics: Physics) -> Statistics:
+    if physics.disorder:
+        return GaussFermi(physics.disorder / (BOLTZMANN * physics.temperature))
+    return Boltzmann() if physics.statistics == "boltzmann" else FermiDirac()
+
+
+def site_state(medium: Medium, physics: Physics, unknowns: dict[int, Real], site: dict[str, Real]) -> State:
+    rise = unknowns.get(TEMPERATURE, 0.0) * TEMPERATURE_UNIT
+    composition = site["composition"] if medium.composition is None else medium.composition
+    at = Conditions(physics.temperature + rise, site["donors"] + site["acceptors"], composition)
+    state = State(medium, 0, site["volume"], site["donors"], site["acceptors"], site["is_junction"], at, rise)
+    if HOLES not in unknowns:
+        state = state._replace(fermi=unknowns.get(FERMI))
+    if medium.material is None:
+        return state
+    if TEMPERATURE in unknowns:
+        state = state._replace(thermal_conductivity=state.parameter("thermal_conductivity"))
+    if POTENTIAL in unknowns:
+        permittivity = VACUUM_PERMITTIVITY * state.parameter("permittivity")
+        state = state._replace(potential=unknowns[POTENTIAL], permittivity=permittivity)
+    if HOLES in unknowns:
+        bands = medium.material.bands(at, statistics_of(physics))
+        electrons, holes = (
+            carriers(band, state.potential, unknowns[field], at.temperature, state.parameter(f"{name}_mobility"))
+            for band, field, name in zip(bands, CARRIERS, ("electron", "hole"), strict=True)
+        )
+        state = state._replace(electrons=electrons, holes=holes)
+    return state
