@@ -49,6 +49,6 @@ def total(comm: Communicator, values: Any) -> np.ndarray:
 
 def largest(comm: Communicator, values: Any) -> float:
     """The maximum over all ranks. A NaN counts as infinite."""
-    local = float(np.max(values, initial=-np.inf))
+    local = float(np.max(np.asarray(values, float), initial=-np.inf))
     local = np.inf if local != local else local
     return local if comm.size == 1 else max(comm.allgather(local))

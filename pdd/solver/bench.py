@@ -9,7 +9,7 @@ from pdd._parallel import largest, total
 from pdd.solver.border import Drive, Drives
 from pdd.solver.diagnosis import worst_place
 from pdd.solver.equilibrium import equilibrium
-from pdd.solver.linear import LinearFailure, LinearSolver
+from pdd.solver.linear import LinearFailure, LinearSolver, prefers_direct
 from pdd.solver.newton import Newton
 from pdd.solver.options import Options
 from pdd.system import terminals
@@ -51,7 +51,7 @@ class Bench:
         self.on_move: Callable[[], None] = lambda: None
 
     def start_in_equilibrium(self) -> None:
-        solution, steps = equilibrium(self.device, self.updates, self.options, self.linear.is_split)
+        solution, steps = equilibrium(self.device, self.updates, self.options, not prefers_direct(self.device))
         self.newton.iterations += steps
         self.point = self.measure(solution, tuple(Drive(1, r, 0) for r in self.resistances.tolist()), np.inf)
 
@@ -97,7 +97,7 @@ class Bench:
             if len(point.basins.islands) <= len(basins.islands):
                 return point
             guess, basins = solution, point.basins
-        return None
+        return self.correct(guess, drives, near, tolerance) if self.linear.fall_back_if_due() else None
 
     def slope(self, point: Point, rates: np.ndarray, sinks: np.ndarray | None = None) -> Slope | None:
         """For these rates of change of the drives' values and of the sinks' temperatures."""
@@ -106,7 +106,7 @@ class Bench:
                 tangent = self.newton.tangent(point.solution, point.drives, point.basins, rates, sinks)
         except LinearFailure:
             self.newton.trouble = "the linear solver failed"
-            return None
+            return self.slope(point, rates, sinks) if self.linear.fall_back_if_due(at_once=True) else None
         if not np.isfinite(self.updates.size(tangent)):
             return None
         currents = total(self.comm, [np.dot(gradient, tangent) for gradient in point.gradients])

@@ -11,9 +11,9 @@ from pdd.solver.options import Options, petsc_errors
 from pdd.system.device import Device
 from pdd.system.state import FIELDS, POTENTIAL
 
-# A preconditioner is kept until a row's scale has changed by this factor, which bounds the error it can hide.
-import os
-_STALE_FACTOR = float(os.environ.get('STALE', 3))
+# A preconditioner is kept until a row's size has changed by this factor, which bounds the error that it can hide.
+_STALE_MULTIGRID, _STALE_FACTORS = 3.0, 1.3
+_FAILURES_BEFORE_FALLBACK = 3
 
 
 class LinearFailure(Exception):
@@ -28,7 +28,7 @@ class LinearSolver:
     def __init__(self, device: Device, options: Options, warn: Callable[[str], None]) -> None:
         self._device, self._options, self._warn = device, options, warn
         self._unknowns, self.matrix = device.unknowns, device.assembler.matrix
-        self.iterations = self.setups = 0
+        self.iterations = self.setups = self._failures = 0
         self.scale = np.ones(self._unknowns.owned)
         self._right, self._solution = self.matrix.createVecs()
         self._held = np.zeros(0, int)
@@ -49,7 +49,7 @@ class LinearSolver:
         unknowns = self._unknowns
         self._options.preset(preset, prefix)
         ksp = PETSc.KSP().create(unknowns.comm)
-        ksp.setOptionsPrefix(prefix)
+        ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(self.matrix)
         with petsc_errors():
             ksp.setFromOptions()
@@ -72,13 +72,13 @@ class LinearSolver:
         if self._reference is not None and np.array_equal(held, self._held):
             ratio = diagonal / self._reference
             drift = max(ratio.max(initial=1), 1 / ratio.min(initial=1))
-        self.is_fresh = largest(comm, drift) > _STALE_FACTOR or self._wasted > self._setup_cost()
+        limit = _STALE_MULTIGRID if self.is_split else _STALE_FACTORS
+        self.is_fresh = largest(comm, drift) > limit or self._wasted > (4 if self.is_split else 6)  # iterations
         if self.is_fresh:
             self._reference, self._held, self._wasted = diagonal, held, 0.0
             self.setups += 1
         # Multigrid needs rows in their conservative scale; factorizations need them balanced.
         self.scale = np.ones(len(diagonal)) if self.is_split else 1 / self._reference
-        if os.environ.get('RESCALE'): self.scale = self.scale * self._reference / diagonal
         self.scale[held] = 0.0
         self._right.array[:] = self.scale
         self.matrix.diagonalScale(self._right)
@@ -89,14 +89,25 @@ class LinearSolver:
         with petsc_errors():
             self.ksp.setUp()
 
-    def _setup_cost(self) -> float:
-        """In iterations."""
-        return 4 if self.is_split or self._device.mesh.local.points.shape[1] == 1 else 15
+    def fall_back_if_due(self, at_once: bool = False) -> bool:
+        """Change to a stronger solver if the iterative one keeps failing. The next Jacobian is the first to use it."""
+        if not self.is_split or self._failures < (1 if at_once else _FAILURES_BEFORE_FALLBACK):
+            return False
+        if presets.has_room_to_factor(self._device):
+            preset, name = self._direct(), "a direct solver"
+        else:
+            preset, name = presets.overlapping_ilu(), "overlapping ILU, since a direct solver would not fit in memory"
+        self._warn(f"the fieldsplit solver did not converge; going on with {name}")
+        self.ksp.destroy()
+        self.ksp, self.is_split, self._reference = self._create("fallback_", preset), False, None
+        return True
 
     def aim(self, relative: float, absolute: float = 1e-50) -> None:
         self._digits = -np.log10(relative)
-        given = self._options.given
-        self.ksp.setTolerances(None if "ksp_rtol" in given else relative, None if "ksp_atol" in given else absolute)
+        given, prefix = self._options.given, self.ksp.getOptionsPrefix() or ""
+        self.ksp.setTolerances(
+            None if f"{prefix}ksp_rtol" in given else relative, None if f"{prefix}ksp_atol" in given else absolute
+        )
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """For a right-hand side that is scaled already."""
@@ -119,7 +130,7 @@ class LinearSolver:
             self.iterations += self.ksp.getIterationNumber()
             self._reference = None
         if self.ksp.getConvergedReason() < 0:
-            self._reference = None
+            self._reference, self._failures = None, self._failures + 1
             raise LinearFailure
         result = solution.array_r.copy()
         result[self._held] = right.array_r[self._held]
@@ -139,7 +150,7 @@ class FieldSolver:
         self.matrix: PETSc.Mat | None = None
         options.preset(presets.one_field(device.comm.size, iterative), prefix)
         self.ksp = PETSc.KSP().create(device.comm)
-        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOptionsPrefix(prefix or None)
         with petsc_errors():
             self.ksp.setFromOptions()
 

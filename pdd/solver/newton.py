@@ -32,6 +32,7 @@ class Newton:
         self.device, self.linear, self.updates = device, linear, Updates(device)
         self.iterations = 0
         self.sizes: list[float] = []  # of the steps of the last solve
+        self.shifts: list[float] = []  # the same, of potential and temperature alone
         self.last_step = np.zeros(device.unknowns.size)
         self.trouble = ""
         self._x, self._f = linear.matrix.createVecs()
@@ -50,14 +51,14 @@ class Newton:
     def solve(self, guess: np.ndarray, drives: Drives, basins: Basins, tolerance: float) -> np.ndarray | None:
         """The solution, which is left loaded, or None. Terminals that no current moves keep the guess's values."""
         self._border, self._basins, self._tolerance = Border(self.device, basins, drives), basins, tolerance
-        self.sizes, self.trouble = [], ""
+        self.sizes, self.shifts, self.trouble = [], [], ""
         self.linear.scale[:] = 0  # until there is a Jacobian to scale by
         self._x.array[:] = guess[: self.device.unknowns.owned]
         self.snes.setKSP(self.linear.ksp)
         with np.errstate(all="ignore"):
             self.snes.solve(None, self._x)
         if DEBUG and self.device.comm.rank == 0:
-            print([f"{v:.4g}" for v in guess[self.device.voltage_dofs]], len(basins.islands), self.snes.getConvergedReason(), self.trouble, " ".join(f"{s:.1g}" for s in self.sizes), self.linear.iterations, self.linear.setups)
+            print([f"{v:.4g}" for v in guess[self.device.voltage_dofs]], len(basins.islands), self.snes.getConvergedReason(), self.trouble, " ".join(f"{s:.1g}/{t:.1g}" for s,t in zip(self.sizes,self.shifts)), self.linear.iterations, self.linear.setups)
         if self.snes.getConvergedReason() <= 0:
             return None
         return self._load(self._x)
@@ -98,6 +99,7 @@ class Newton:
             return True
         self.last_step = step * self.updates.weight
         self.sizes.append(self.updates.size(step))
+        self.shifts.append(self.updates.size_without_carriers(step))
         solution = self.device.assembler.solution
         step = self.updates.newton(solution, step)
         if largest(self.device.comm, self.updates.temperatures(solution + step)) > HOTTEST:
@@ -114,7 +116,9 @@ class Newton:
             return _REASON.DIVERGED_LINEAR_SOLVE
         if self.sizes and self.sizes[-1] < self._tolerance:
             return _REASON.CONVERGED_SNORM_RELATIVE
-        if count >= self._most_steps or (count >= 8 and min(self.sizes[-5:]) > min(self.sizes[:-5])):
+        # Once potential and temperature have settled, the carriers' equations are linear and only need time.
+        is_stuck = count >= 7 and min(self.shifts[-4:]) > max(min(self.shifts[:-4]), 0.1)
+        if count >= self._most_steps or is_stuck:
             return _REASON.DIVERGED_MAX_IT
         return _REASON.CONVERGED_ITERATING
 

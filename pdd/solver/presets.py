@@ -1,9 +1,12 @@
 """The default solvers, as PETSc options, from the best packages that this PETSc has."""
 
+import math
 from typing import Any
 
 from petsc4py import PETSc
 
+from pdd._memory import memory_per_rank
+from pdd.system.device import Device
 from pdd.system.state import FIELDS
 
 Preset = dict[str, Any]
@@ -52,6 +55,19 @@ def fieldsplit() -> Preset:
     for field in FIELDS:
         preset |= prefixed(f"fieldsplit_{field}_", {"ksp_type": "preonly"} | multigrid())
     return preset
+
+
+def overlapping_ilu() -> Preset:
+    schwarz = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+    return _KRYLOV | {"ksp_gmres_restart": 100, "ksp_max_it": 3000} | schwarz | _PIVOTS
+
+
+def has_room_to_factor(device: Device) -> bool:
+    """By the fill of nested dissection."""
+    nodes, ranks = device.mesh.nodes, device.comm.size
+    per_node = (3, 8 * math.log2(nodes), 12 * nodes ** (1 / 3))[device.mesh.local.points.shape[1] - 1]
+    size = 12 * device.unknowns.total**2 / nodes * per_node
+    return (size / ranks if has("mumps") else size) < memory_per_rank(device.comm)
 
 
 def one_field(ranks: int, iterative: bool) -> Preset:

@@ -59,7 +59,7 @@ class Ramp:
             if leg is None:
                 self._step = step / 3
                 continue
-            steps = sum(size > LOOSE for size in bench.newton.sizes) + 1
+            steps = sum(shift > LOOSE for shift in bench.newton.shifts) + 1
             factor = min(max(GROW / steps, 0.7), 3.0)
             self._step = max(self._step, factor * step) if factor >= 1 else factor * step
             self._last = last = leg

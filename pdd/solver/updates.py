@@ -1,6 +1,5 @@
 """Turns linear steps into steps that suit the exponentials in the carrier densities."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from pdd.physics.flux import DENSITY_FLOOR
 from pdd.system.device import Device
 from pdd.system.state import CARRIERS, ELECTRONS, POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT
 
-_DEEPEST_DROP = float(os.environ.get("DROP", 1e-2))  # of a density in one Newton step, when the linear step would take it below zero
+_FIRST_DROP, _DEEPEST_DROP = 1e-2, 1e-10  # of a density in one Newton step
+_PREDICTED_FALL = 3.0  # of its logarithm, beyond which a falling density is likely to level off
 _LOW_DENSITY = 1e14  # cm⁻³: too little charge to matter
-MODE = int(os.environ.get("MODE", 0))
 
 
 class _Population(NamedTuple):
@@ -55,6 +54,9 @@ class Updates:
         """In thermal voltages."""
         return largest(self._device.comm, np.abs(step) * self.weight)
 
+    def size_without_carriers(self, step: np.ndarray) -> float:
+        return self.size(np.where(self.is_carrier[:-1], 0.0, step))
+
     def temperatures(self, solution: np.ndarray) -> np.ndarray:
         return self._ambient + TEMPERATURE_UNIT * solution[self._temperatures]
 
@@ -83,24 +85,20 @@ class Updates:
         population = self._population()
         growth = self._growth(step, population)
         room = np.maximum(np.log(DENSITY_FLOOR) - population.log_density, 0)  # below the floor all is linear in φ
-        drop = np.where(room > 0, growth, np.log(np.where(growth > -1 + float(os.environ.get('TRUST', 1e-2)), 1 + growth, _DEEPEST_DROP)))
+        # A density that is to fall to about zero falls to the size of what the linear step cannot resolve.
+        left = np.where(growth > -1, 1 + growth, np.minimum(-1 - growth, _FIRST_DROP))
+        drop = np.where(room > 0, growth, np.log(np.maximum(left, _DEEPEST_DROP)))
         change = np.where(growth > 0, _beyond(growth, room), drop) - growth
-        if MODE:
-            own = step[self._dofs] / population.voltage
-            drop = np.where(room > 0, own, np.log(np.maximum(1 + own, _DEEPEST_DROP)))
-            other = np.where(own > 0, _beyond(own, room), drop) - own
-            other = _beyond(growth + other, np.maximum(self._ceiling - population.log_density, 0)) - growth if MODE == 2 else other
-            change = np.where((np.abs(own) < np.abs(growth)) & ((growth < 0) | (MODE == 2)), other, change)
         step[self._dofs] += change * population.voltage
         return step
 
     def prediction(self, solution: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """The step as it is, except that densities grow past the doping only linearly."""
+        """The step as it is, except that densities grow past the doping only linearly, and level off as they fall."""
         step = step.copy()
         population = self._population()
         growth = self._growth(step, population)
         room = np.maximum(self._ceiling - population.log_density, 0)
-        fall = -_beyond(np.maximum(-growth, 0), float(os.environ.get("FALL", 2)))
+        fall = -_beyond(np.maximum(-growth, 0), _PREDICTED_FALL)
         fall = np.where(population.log_density < np.log(DENSITY_FLOOR), growth, fall)
         step[self._dofs] += (np.where(growth > 0, _beyond(growth, room), fall) - growth) * population.voltage
         return self._device.unknowns.with_ghosts(step)

@@ -1,0 +1,32 @@
+"""How much memory a run may still take, within the limits of its container or batch job."""
+
+import contextlib
+import os
+import resource
+import socket
+from pathlib import Path
+
+from pdd._parallel import Communicator
+
+
+def available_memory() -> float:
+    """On this machine, in bytes."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    with contextlib.suppress(OSError, IndexError):
+        limits.append(1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, name = line.split(":", 2)
+            file = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+            for group in (Path(name), *Path(name).parents) if file else ():
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(float(Path(f"/sys/fs/cgroup/{controller}{group}/{file}").read_text()))
+    return min(limits)
+
+
+def memory_per_rank(comm: Communicator) -> float:
+    """The least that any rank has, if those on one machine share alike."""
+    hosts = comm.allgather(socket.gethostname())
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    share = available_memory() / hosts.count(socket.gethostname())
+    return min(comm.allgather(share if limit == resource.RLIM_INFINITY else min(share, limit)))

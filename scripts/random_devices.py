@@ -1,0 +1,158 @@
+#!/usr/bin/env python3
+"""Draw random 1D and 2D devices, run them with default settings, and count those that reach their last bias.
+
+scripts/with-env python scripts/random_devices.py --seed 1 --count 200 [--only 7 12] [PETSc options]
+"""
+
+import argparse
+import math
+import os
+import sys
+import time
+from typing import Any
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+import numpy as np  # noqa: E402
+
+import pdd  # noqa: E402
+
+Table = dict[str, Any]
+KINDS = ("diode", "pin", "heterodiode", "resistor", "open-base", "transistor", "pnpn")
+
+
+class Draw:
+    def __init__(self, seed: int, number: int) -> None:
+        self.random = np.random.default_rng([seed, number])
+        self.kind, self.is_heated = KINDS[number % len(KINDS)], number % 2 == 1
+        self.is_2d = self.kind == "transistor" or self.random.random() < 0.2
+        self.gap = self.random.uniform(0.6, 6.0)
+        self.temperature = self.spread(50, min(1000, 700 * self.gap))  # a narrow gap has no junctions when hot
+        self.breakdown_field = 3e5 * (self.gap / 1.1) ** 2  # V/cm
+
+    def spread(self, low: float, high: float) -> float:
+        return math.exp(self.random.uniform(math.log(low), math.log(high)))
+
+    def material(self, gap: float, affinity: float) -> Table:
+        def falling(low: float, high: float) -> Table:
+            return {"model": "power-law", "value": self.spread(low, high), "exponent": -self.random.uniform(0.5, 2)}
+
+        table = {
+            "permittivity": self.random.uniform(8, 16),
+            "band_gap": {"model": "varshni", "value": gap, "alpha": self.random.uniform(2e-4, 4e-4), "beta": 600},
+            "electron_affinity": affinity,
+            "conduction_dos": self.spread(2e17, 3e19),
+            "valence_dos": self.spread(5e18, 5e19),
+            "electron_mobility": falling(100, 8000),
+            "hole_mobility": falling(10, 500),
+            "radiative": self.spread(1e-15, 1e-9),
+            "electron_auger": self.spread(1e-31, 1e-29),
+            "hole_auger": self.spread(1e-31, 1e-29),
+            "thermal_conductivity": {"model": "power-law", "value": self.spread(0.3, 5), "exponent": -1.0},
+        }
+        return table | {"electron_lifetime": self.spread(1e-10, 1e-5), "hole_lifetime": self.spread(1e-10, 1e-5)}
+
+    def layers(self) -> list[tuple[float, float]]:
+        """Thickness in µm and net doping."""
+
+        def heavy(sign: int) -> tuple[float, float]:
+            return self.spread(0.1, 2), sign * self.spread(1e18, 1e21)
+
+        drift = self.spread(0.5, 100), self.spread(1e13, 1e17)
+        base = self.spread(0.2, 2), -self.spread(1e17, 3e18)
+        return {
+            "diode": [heavy(-1), drift, heavy(1)],
+            "pin": [heavy(-1), (drift[0], 0.0), heavy(1)],
+            "heterodiode": [heavy(-1), (self.spread(0.02, 1), drift[1]), heavy(1)],
+            "resistor": [heavy(1), (drift[0], drift[1] * (self.random.random() < 0.7)), heavy(1)],
+            "open-base": [heavy(1), drift, base, heavy(1)],
+            "transistor": [heavy(1), drift, base, heavy(1)],
+            "pnpn": [heavy(-1), (self.spread(5, 100), self.spread(1e14, 1e17)), base, heavy(1)],
+        }[self.kind]
+
+    def deck(self) -> Table:
+        layers = self.layers()
+        faces = np.cumsum([0, *(thickness for thickness, _ in layers)]).tolist()
+        coarseness = 4 if self.is_2d else 1
+        pins = []
+        for k, (thickness, _) in enumerate(layers):
+            near = min(t for t, _ in layers[max(k - 1, 0) : k + 1])
+            pins += [[faces[k], coarseness * near / 200], [faces[k] + thickness / 2, coarseness * thickness / 20]]
+        pins.append([faces[-1], coarseness * layers[-1][0] / 50])
+        wide = min(self.gap + self.random.uniform(0.1, 0.5), 6.0)
+        deck: Table = {
+            "mesh": {"x": pins},
+            "physics": {"temperature": self.temperature, "self_heating": self.is_heated},
+            "materials": {"main": self.material(self.gap, 4.0), "wide": self.material(wide, 4 - 0.6 * (wide - self.gap))},
+            "regions": {"bulk": {"material": "main"}},
+            "doping": [
+                {"type": "donor" if net > 0 else "acceptor", "concentration": abs(net), "box": {"x": faces[k : k + 2]}}
+                for k, (_, net) in enumerate(layers)
+            ],
+            "contacts": {"anode": {"box": {"x": 0.0}}, "cathode": {"box": {"x": faces[-1]}}},
+        }
+        if self.random.random() < 0.25:
+            deck["physics"]["statistics"] = "boltzmann"
+        if self.kind == "heterodiode":
+            deck["regions"]["cladding"] = {"material": "wide", "box": {"x": faces[2:]}}
+        if self.is_2d:
+            width = self.spread(2, 20)
+            deck["mesh"]["y"] = [[0, width / 6], [width / 2, width / 20], [width, width / 6]]
+            deck["contacts"]["cathode"]["box"]["y"] = [0, width / 2]
+        if self.kind == "transistor":  # an emitter mesa, with the base contact beside it
+            deck["regions"]["bulk"]["box"] = {"x": [0, faces[3]]}
+            deck["regions"]["emitter"] = {"material": "main", "box": {"x": faces[3:], "y": [0, width / 2]}}
+            deck["contacts"]["base"] = {"box": {"x": faces[3], "y": [0.75 * width, width]}}
+        if self.is_heated:
+            deck["contacts"]["anode"]["thermal_resistance"] = self.spread(1e-6, 1e-3)
+        return deck | {"analysis": self.analyses(*layers[1])}
+
+    def analyses(self, thickness: float, doping: float) -> list[Table]:
+        """Forward into high injection, and reverse to near breakdown or at most 5 kV."""
+        depleted = min(thickness * 1e-4, 5.5e6 * self.breakdown_field / max(doping, 1))
+        blocking = min(5000, 0.5 * self.breakdown_field * depleted) * self.random.uniform(0.3, 1)
+        forward = self.gap + self.random.uniform(0, 0.3)
+
+        def sweep(name: str, contact: str, stop: float, **more: Any) -> Table:
+            values = [stop * share for share in (0.3, 0.6, 0.8, 1.0)]
+            return {"name": name, "sweep": {"contact": contact, "values": values}, "fields": "none", **more}
+
+        if self.kind == "resistor":
+            return [sweep("ohmic", "anode", min(blocking, 3e3 * thickness * 1e-4))]
+        if self.kind == "transistor":
+            return [sweep("gummel", "base", self.gap - 0.1, bias={"anode": self.random.uniform(1, 5)})]
+        if self.kind in ("open-base", "pnpn"):
+            return [sweep("blocking", "anode", blocking), sweep("reverse", "anode", -self.random.uniform(1, 10))]
+        return [sweep("reverse", "anode", -blocking), sweep("forward", "anode", forward)]
+
+
+def outcome(deck: Table, options: list[str]) -> tuple[str, str, int]:
+    """One of "reached", "fold", "unbalanced" and "failed", a remark, and the number of Newton steps."""
+    try:
+        summary = pdd.run(pdd.Deck(deck), petsc_options=options).summary
+    except pdd.ConvergenceError as error:
+        return "fold" if "folds back" in str(error) else "failed", str(error), error.result.summary["newton_iterations"]
+    charge, energy = (max(a[f"{kind}_balance"] for a in summary["analyses"].values()) for kind in ("current", "energy"))
+    verdict = "reached" if charge <= 1e-8 and energy <= 1e-4 else "unbalanced"
+    return verdict, f"balances {charge:.0e}, {energy:.0e}", summary["newton_iterations"]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--only", type=int, nargs="+", help="the numbers of the devices to run")
+    arguments, options = parser.parse_known_args()
+    verdicts, work = [], 0
+    for number in arguments.only or range(arguments.count):
+        draw, start = Draw(arguments.seed, number), time.perf_counter()
+        verdict, remark, steps = outcome(draw.deck(), options)
+        verdicts.append(verdict)
+        work += steps
+        about = f"{draw.kind} {1 + draw.is_2d}D {draw.gap:.1f} eV {draw.temperature:.0f} K{' heated' * draw.is_heated}"
+        print(f"{number:3} {verdict:10} {about}: {steps} steps, {time.perf_counter() - start:.1f} s; {remark}", flush=True)
+    print(", ".join(f"{verdicts.count(v)} {v}" for v in ("reached", "fold", "failed", "unbalanced")) + f"; {work} Newton steps")
+    return int("unbalanced" in verdicts or verdicts.count("failed") > 0.01 * len(verdicts))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
