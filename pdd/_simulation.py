@@ -35,6 +35,7 @@ from pdd.solver.readings import Reading
 from pdd.solver.steady import Progress
 from pdd.system.basins import check_connections
 from pdd.system.device import Device
+from pdd.system.validity import check_validity
 
 _ANALYSES: dict[str, Callable[..., Iterator[Reading]]] = {"dc": steady.dc, "trace": steady.trace}
 _CHECKPOINT_INTERVAL = 120.0  # s, between rows that are far apart
@@ -157,6 +158,7 @@ class Simulation:
         self._write_summary()
         self.console.begin(analysis.name, analysis.rows(), progress.rows)
         for reading in _ANALYSES[analysis.type](bench, biasing, analysis, progress):
+            check_validity(bench.device, self.console.warn)
             self.recorder.add(analysis, record, reading, bench.bias(bench.point))
             self.console.row(reading.row)
             progress.rows += 1

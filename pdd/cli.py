@@ -41,6 +41,11 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--resume", action="store_true", help="go on from the result folder's checkpoint")
     command("check", _check, "validate a deck and its mesh, and solve nothing", takes_deck=True)
     command("example", _example, "list the shipped examples, or copy one here").add_argument("name", nargs="?")
+    materials = command("materials", _materials, "list the built-in materials, or print one's parameters")
+    materials.add_argument("name", nargs="?")
+    materials.add_argument("-T", "--temperature", default="300", help='in K, or with a unit: "85 degC"')
+    materials.add_argument("--doping", default="0", help="donors plus acceptors, in cm^-3")
+    materials.add_argument("-x", "--composition", help="of an alloy; or write it in the name: Al0.3Ga0.7As")
     return parser
 
 
@@ -98,6 +103,13 @@ def _example(arguments: argparse.Namespace) -> None:
         print("Wrote", " and ".join(map(str, examples.copy(arguments.name, Path()))))
     else:
         print("\n".join(f"{name:16} {title}" for name, title in examples.titles().items()))
+
+
+def _materials(arguments: argparse.Namespace) -> None:
+    from pdd.output.description import describe_library, describe_material
+
+    given = (arguments.name, arguments.temperature, arguments.doping, arguments.composition)
+    print(describe_material(*given) if arguments.name else describe_library())
 
 
 def _world() -> Any:

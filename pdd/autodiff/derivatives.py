@@ -61,8 +61,8 @@ class Differentiator:
 
 
 def slope(function: Callable[[Real], Real], x: Real) -> Real:
-    """The derivative of a formula at x. It can be differentiated again."""
+    """The derivative of a formula at x: exact if x is traced, and otherwise to about 1e-9."""
     if isinstance(x, Expr):
         return Differentiator({x: {0: 1.0}})(function(x)).get(0, 0.0)
-    step = 1e-30  # a complex step has no cancellation
-    return np.imag(function(x + 1j * step)) / step
+    step = 1e-5 * x
+    return (function(x + step) - function(x - step)) / (2 * step)

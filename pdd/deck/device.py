@@ -70,6 +70,12 @@ class Physics(Table):
     flux: Annotated[str, one_of(*SCHEMES)] = "thermal-voltage"
     self_heating: bool = True
     temperature: Temperature = 300.0
+    velocity_saturation: bool = False
+    surface_mobility: bool = False
+    impact_ionization: bool = False
+    gap_narrowing: bool = False
+    incomplete_ionization: bool = False
+    polarization: Annotated[str, one_of("+x", "-x", "+y", "-y", "+z", "-z")] | None = None  # the c axis
 
     @model_validator(mode="after")
     def _check(self) -> Physics:

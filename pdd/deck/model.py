@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PrivateAttr
@@ -11,7 +13,18 @@ from pdd.deck.analyses import AnyAnalysis
 from pdd.deck.device import Contact, Doping, Mesh, Physics, Region
 from pdd.deck.source import Source
 from pdd.materials import library
+from pdd.materials.laws import InUnit, Law
 from pdd.materials.material import Material
+
+# The models that [physics] switches on, and the material keys that belong to each.
+SWITCHES = {
+    "velocity_saturation": "_saturation_",
+    "surface_mobility": "_surface_",
+    "impact_ionization": "_ionization$",
+    "gap_narrowing": "_gap_narrowing$",
+    "incomplete_ionization": "_(energy|degeneracy|mott_density)$",
+    "polarization": "^polarization$",
+}
 
 
 class Model(Table):
@@ -43,6 +56,19 @@ class Model(Table):
     def composition(self, region: Region) -> float | None:
         """That of a region which is not graded."""
         return self.material(region.material).composition if region.composition is None else region.composition
+
+    @property
+    def is_time_dependent(self) -> bool:
+        return any(analysis.type not in ("dc", "trace") for analysis in self.analysis)
+
+    def laws_in_use(self, material: Material, electrical: bool) -> Iterator[tuple[str, Law, InUnit]]:
+        physics = self.physics
+        thermal = {"thermal_conductivity": True, "heat_capacity": self.is_time_dependent}
+        for key, law, limits in material.laws():
+            switch = next((name for name, pattern in SWITCHES.items() if re.search(pattern, key)), None)
+            if (thermal[key] and physics.self_heating) if key in thermal else electrical:
+                if not switch or getattr(physics, switch):
+                    yield key, law, limits
 
     def region_kinds(self) -> list[str]:
         return [self.material(region.material).kind for region in self.regions.values()]

@@ -41,7 +41,6 @@ def validate(source: Source) -> Model:
 
 
 def _regions(model: Model) -> Iterator[Problem]:
-    storage = any(analysis.type not in ("dc", "trace") for analysis in model.analysis)
     for name, region in model.regions.items():
         try:
             material = model.material(region.material)
@@ -49,7 +48,7 @@ def _regions(model: Model) -> Iterator[Problem]:
             known = suggestion(region.material, [*model.materials, *library.names()], "materials")
             yield ("regions", name, "material"), f'no material "{region.material}"; {known}'
             continue
-        for key in material.missing(True, model.physics.self_heating, storage):
+        for key in material.missing(True, model.physics.self_heating, model.is_time_dependent):
             remedy = "add it, or set physics.self_heating = false" if key.startswith(("therm", "heat")) else "add it"
             yield ("materials", region.material, key), f"is missing; {remedy}"
         if material.is_alloy and not region.grading and model.composition(region) is None:
@@ -64,7 +63,7 @@ def _parameter_ranges(model: Model, region: Region) -> Iterator[Problem]:
     graded = [x for _, x in region.grading.profile()[1]] if region.grading else []
     for composition in graded or [model.composition(region) or 0.0]:
         at = Conditions(np.float64(model.physics.temperature), 0.0, composition)
-        for key, law, limits in model.material(region.material).laws():
+        for key, law, limits in model.laws_in_use(model.material(region.material), True):
             try:
                 with np.errstate(all="ignore"):
                     limits(law(at))

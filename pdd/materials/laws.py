@@ -42,6 +42,16 @@ class Law(Table):
     def __call__(self, at: Conditions) -> Real:
         raise NotImplementedError
 
+    def outside(self, low: Conditions, high: Conditions) -> list[str]:
+        """Remarks on the ranges of validity that these conditions leave."""
+        remarks = [
+            f"used outside the range of validity, {name} {span[0]:g} to {span[1]:g}{unit}"
+            for part in self.parts()
+            for name, unit, least, most in zip(Conditions._fields, (" K", " cm^-3", ""), low, high, strict=True)
+            if (span := getattr(part.valid, name, None)) and (least < span[0] or most > span[1])
+        ]
+        return list(dict.fromkeys(remarks))
+
     def parts(self) -> Iterator[Law]:
         """This law and those that it is made of."""
         yield self
@@ -115,7 +125,50 @@ class CaugheyThomas(Law):
         t = at.temperature / ROOM_TEMPERATURE
         lattice, minimum = self.value * t**self.exponent, self.minimum * t**self.minimum_exponent
         crowding = (at.doping + 1) / (self.reference * t**self.reference_exponent)  # + 1: undoped has no logarithm
-        return minimum + (lattice - minimum) / (1 + crowding ** (self.steepness * t**self.steepness_exponent))
+        share = 1 / (1 + crowding ** (self.steepness * t**self.steepness_exponent))
+        return minimum + share * self._excess(lattice, minimum)
+
+    def _excess(self, lattice: Real, minimum: Real) -> Real:
+        return lattice - minimum
+
+
+class Arora(CaugheyThomas):
+    """The same, but `value` is what the undoped material has on top of `minimum`."""
+
+    def _excess(self, lattice: Real, minimum: Real) -> Real:
+        return lattice
+
+
+class Saturation(Law):
+    """A saturation velocity, whose reciprocal is linear in temperature."""
+
+    value: Number
+    fixed: Annotated[float, Unit(least=0, most=1)]
+
+    def __call__(self, at: Conditions) -> Real:
+        return self.value / (self.fixed + (1 - self.fixed) * at.temperature / ROOM_TEMPERATURE)
+
+
+class Slotboom(Law):
+    value: Number
+    reference: Density
+
+    def __call__(self, at: Conditions) -> Real:
+        decades = np.log((at.doping + 1) / self.reference)
+        return self.value * (decades + np.sqrt(decades**2 + 0.5))
+
+
+class Roots(Law):
+    """Jain and Roulston's gap narrowing: a sum of roots of the doping in units of 1e18 cm⁻³."""
+
+    in_parameter_unit = ("cube", "fourth", "square")
+    cube: Number = 0
+    fourth: Number = 0
+    square: Number = 0
+
+    def __call__(self, at: Conditions) -> Real:
+        doping = (at.doping + 1) / 1e18
+        return self.cube * doping ** (1 / 3) + self.fourth * doping**0.25 + self.square * doping**0.5
 
 
 def _already_read(value: Any) -> Law:
@@ -180,6 +233,10 @@ LAWS: dict[str, type[Law]] = {
     "polynomial": Polynomial,
     "saturating": Saturating,
     "caughey-thomas": CaugheyThomas,
+    "arora": Arora,
+    "saturation": Saturation,
+    "slotboom": Slotboom,
+    "roots": Roots,
     "alloy": Alloy,
     "lowest": Lowest,
 }

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from pdd._tables import Table, Unit, one_of
 from pdd.autodiff.derivatives import slope
@@ -20,6 +21,35 @@ Dos = Annotated[Parameter, InUnit("cm^-3", above=0, most=1e23)]
 Mobility = Annotated[Parameter, InUnit("cm^2/(V s)", above=0, most=1e9)]
 Lifetime = Annotated[Parameter, InUnit("s", above=0)]
 Auger = Annotated[Parameter, InUnit("cm^6/s", least=0, most=1e-20)]
+
+Velocity = Annotated[Parameter, InUnit("cm/s", least=1e3, most=1e10)]
+Exponent = Annotated[Parameter, InUnit(least=1, most=10)]
+Field = Annotated[Parameter, InUnit("V/cm", above=0)]
+Energy = Annotated[Parameter, InUnit("eV", least=0, most=3)]
+Positive = Annotated[Parameter, InUnit(above=0)]
+Richardson = Annotated[Parameter, InUnit("A/(cm^2 K^2)", above=0)]
+Factor = Annotated[float, Unit(least=1e-4, most=1e4)]
+
+
+class Ionization(Table):
+    """Chynoweth's law. Where a carrier has several, the least holds."""
+
+    rate: Annotated[float, Unit("1/cm", least=0)]
+    field: Annotated[float, Unit("V/cm", above=0)]
+    exponent: Annotated[float, Unit(least=0.5, most=4)] = 1.0
+    phonon_energy: Annotated[float, Unit("eV", above=0)] = 0.063
+    source: str = ""
+    verified: bool = True
+
+
+Ionizations = Annotated[list[Ionization], BeforeValidator(lambda laws: [laws] if isinstance(laws, dict) else laws)]
+
+
+class Anisotropy(Table):
+    x: Factor = 1.0
+    y: Factor = 1.0
+    z: Factor = 1.0
+
 
 _NEEDED = {
     "semiconductor": "permittivity band_gap conduction_dos valence_dos electron_mobility hole_mobility",
@@ -49,6 +79,31 @@ class Material(Table):
     hole_auger: Auger = None
     thermal_conductivity: Annotated[Parameter, InUnit("W/(cm K)", above=0)] = None
     heat_capacity: Annotated[Parameter, InUnit("J/(cm^3 K)", above=0)] = None
+    thermal_anisotropy: Anisotropy | None = None
+    resistivity: Annotated[Parameter, InUnit("ohm cm", above=0)] = None
+    work_function: Annotated[Parameter, InUnit("eV", least=0, most=12)] = None
+    electron_richardson: Richardson = None
+    hole_richardson: Richardson = None
+    polarization: Annotated[Parameter, InUnit("C/cm^2", least=-1e-3, most=1e-3)] = None
+    electron_saturation_velocity: Velocity = None
+    hole_saturation_velocity: Velocity = None
+    electron_saturation_exponent: Exponent = None
+    hole_saturation_exponent: Exponent = None
+    electron_surface_field: Field = None
+    hole_surface_field: Field = None
+    electron_surface_exponent: Exponent = None
+    hole_surface_exponent: Exponent = None
+    electron_ionization: Ionizations = []
+    hole_ionization: Ionizations = []
+    donor_gap_narrowing: Energy = None
+    acceptor_gap_narrowing: Energy = None
+    donor_energy: Energy = None
+    acceptor_energy: Energy = None
+    donor_degeneracy: Positive = None
+    acceptor_degeneracy: Positive = None
+    donor_mott_density: Dos = None
+    acceptor_mott_density: Dos = None
+    recombination: SkipJsonSchema[Callable[..., Real] | None] = None
 
     @model_validator(mode="after")
     def _check(self) -> Material:
@@ -80,7 +135,7 @@ class Material(Table):
         law = getattr(self, key)
         return default if law is None else law(at)
 
-    def bands(self, at: Conditions, statistics: Statistics) -> tuple[Band, Band]:
+    def bands(self, at: Conditions, statistics: Statistics, narrowing: Real = 0.0) -> tuple[Band, Band]:
         """The conduction and the valence band, measured from the vacuum level."""
         room = at._replace(temperature=ROOM_TEMPERATURE)
         gap, room_gap = self.value("band_gap", at), self.value("band_gap", room)
@@ -90,8 +145,8 @@ class Material(Table):
             conduction = self.value("valence_edge", room) + room_gap
         else:
             conduction = -self.value("electron_affinity", room)
-        conduction = conduction + share * (gap - room_gap)
+        conduction = conduction + share * (gap - room_gap) - narrowing / 2
         return (
             Band(ELECTRON, statistics, conduction, share * gap_slope, self.value("conduction_dos", room)),
-            Band(HOLE, statistics, conduction - gap, (share - 1) * gap_slope, self.value("valence_dos", room)),
+            Band(HOLE, statistics, conduction - gap + narrowing, (share - 1) * gap_slope, self.value("valence_dos", room)),
         )

@@ -1,11 +1,19 @@
-"""What `pdd check` prints."""
+"""What `pdd check` and `pdd materials` print."""
 
 import numpy as np
 
+from pdd._tables import Unit
 from pdd.deck.model import Model
+from pdd.errors import InputError
+from pdd.materials import library
+from pdd.materials.datasheet import datasheet
+from pdd.materials.laws import Conditions
+from pdd.materials.material import Material
 from pdd.mesh.build import DeviceMesh
 from pdd.mesh.contacts import extent
 from pdd.physics.constants import MICRON
+
+_USUAL_COMPOSITIONS: dict[str | None, float] = {"AlGaAs": 0.3, "InGaAs": 0.53, "InGaP": 0.49, "AlGaN": 0.25}
 
 
 def columns(rows: list[list[str]]) -> str:
@@ -39,3 +47,22 @@ def describe(model: Model, mesh: DeviceMesh) -> str:
     tables = map(columns, (overview, regions, contacts, analyses))
     verdict = "\n".join([*(f"warning: {warning}" for warning in mesh.warnings), "The deck is valid."])
     return "\n\n".join([model.title or model.source.name, *tables, verdict])
+
+
+def describe_library() -> str:
+    tables = {name: library.built_in(name) for name in library.names()}
+    return columns([[name, t.get("kind", "semiconductor"), t["description"]] for name, t in tables.items()])
+
+
+def describe_material(name: str, temperature: str, doping: str, composition: str | None) -> str:
+    try:
+        material = Material.model_validate(library.built_in(name))
+        x = material.composition if composition is None else Unit(least=0, most=1)(composition)
+        x = _USUAL_COMPOSITIONS.get(library.find(name), 0.0) if x is None else x
+        at = Conditions(Unit("K", least=4, most=5000)(temperature), Unit("cm^-3", least=0, most=5e21)(doping), x)
+    except ValueError as error:
+        raise InputError(f"materials: {error}") from None
+    alloy = f", x = {x:g}" if material.is_alloy else ""
+    heading = f"{material.description}: {at.temperature:g} K, doping {at.doping:g} cm^-3{alloy}"
+    footing = "Densities of states, the affinity and the valence edge are those at 300 K."
+    return "\n\n".join([heading, columns(datasheet(material, at)), *[footing] * (material.kind == "semiconductor")])

@@ -92,7 +92,7 @@ class Bench:
             if not drive.on_current:
                 guess[dof] = drive.value
         while (solution := self.newton.solve(guess, drives, basins, tolerance)) is not None:
-            point = self.measure(solution, drives, tolerance, basins)
+            point, self.linear.failures = self.measure(solution, drives, tolerance, basins), 0
             # Newton's method was blind to a layer that has only now begun to float.
             if len(point.basins.islands) <= len(basins.islands):
                 return point

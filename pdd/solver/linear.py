@@ -28,7 +28,8 @@ class LinearSolver:
     def __init__(self, device: Device, options: Options, warn: Callable[[str], None]) -> None:
         self._device, self._options, self._warn = device, options, warn
         self._unknowns, self.matrix = device.unknowns, device.assembler.matrix
-        self.iterations = self.setups = self._failures = 0
+        self.iterations = self.setups = 0
+        self.failures = 0  # since the last point that converged
         self.scale = np.ones(self._unknowns.owned)
         self._right, self._solution = self.matrix.createVecs()
         self._held = np.zeros(0, int)
@@ -83,15 +84,24 @@ class LinearSolver:
         self._right.array[:] = self.scale
         self.matrix.diagonalScale(self._right)
         assembler.values[slots[held]] = 1.0
+        # No preconditioner may see a NaN, and none may be applied after its set-up has failed.
+        self._is_broken = not largest(comm, abs(assembler.values[:-1].sum())) < np.inf or not self._set_up()
+        if self._is_broken:
+            assembler.values[:], assembler.values[slots] = 0.0, 1.0
+            self.is_fresh, self._reference = True, None
+            self._set_up()
+
+    def _set_up(self) -> bool:
         self.matrix.assemble()
         self.ksp.getPC().setReusePreconditioner(not self.is_fresh)
         self.ksp.setOperators(self.matrix)  # or setUp would see nothing to do
         with petsc_errors():
             self.ksp.setUp()
+        return not largest(self._unknowns.comm, abs(self.ksp.getPC().getFailedReason()))
 
     def fall_back_if_due(self, at_once: bool = False) -> bool:
         """Change to a stronger solver if the iterative one keeps failing. The next Jacobian is the first to use it."""
-        if not self.is_split or self._failures < (1 if at_once else _FAILURES_BEFORE_FALLBACK):
+        if not self.is_split or self.failures < (1 if at_once else _FAILURES_BEFORE_FALLBACK):
             return False
         if presets.has_room_to_factor(self._device):
             preset, name = self._direct(), "a direct solver"
@@ -125,12 +135,12 @@ class LinearSolver:
         else:
             self._wasted += max(0.0, count - self._fresh_rate * self._digits)
         if self.ksp.getConvergedReason() < 0 and not self.is_fresh:
-            self.ksp.getPC().setReusePreconditioner(False)
-            self.ksp.solve(right, solution)
-            self.iterations += self.ksp.getIterationNumber()
-            self._reference = None
-        if self.ksp.getConvergedReason() < 0:
-            self._reference, self._failures = None, self._failures + 1
+            self.is_fresh, self._wasted = True, np.inf
+            if self._set_up():
+                self.ksp.solve(right, solution)
+                self.iterations += self.ksp.getIterationNumber()
+        if self.ksp.getConvergedReason() < 0 or self._is_broken:
+            self._reference, self.failures = None, self.failures + 1
             raise LinearFailure
         result = solution.array_r.copy()
         result[self._held] = right.array_r[self._held]
