@@ -26,18 +26,23 @@ from pdd.output.hdf5 import Rows
 from pdd.output.recorder import Recorder, blank_record
 from pdd.output.result import Result
 from pdd.output.stored import FolderStore, MemoryStore
-from pdd.solver import steady
+from pdd.solver import small_signal, steady, thermal_impedance, transient
 from pdd.solver.bench import Bench
 from pdd.solver.biasing import Biasing
 from pdd.solver.border import Drive
 from pdd.solver.options import Options
-from pdd.solver.readings import Reading
 from pdd.solver.steady import Progress
 from pdd.system.basins import check_connections
 from pdd.system.device import Device
 from pdd.system.validity import check_validity
 
-_ANALYSES: dict[str, Callable[..., Iterator[Reading]]] = {"dc": steady.dc, "trace": steady.trace}
+_ANALYSES: dict[str, Callable[..., Any]] = {
+    "dc": steady.dc,
+    "trace": steady.trace,
+    "ac": small_signal.ac,
+    "transient": transient.transient,
+    "thermal-impedance": thermal_impedance.thermal_impedance,
+}
 _CHECKPOINT_INTERVAL = 120.0  # s, between rows that are far apart
 
 
@@ -49,13 +54,12 @@ class Simulation:
         self._folder: Folder | None = None
         self._checkpoint: Checkpoint | None = None
         self._index, self._progress = -1, Progress()  # -1 is the start-up before the first analysis
-        self._signal = 0
+        self._signal, self._stack = 0, ExitStack()
 
     def run(self, output: Path | None, resume: bool, words: Sequence[str]) -> None:
-        with ExitStack() as stack:
+        with self._stack as stack:
             stack.enter_context(self._catching_signals())
-            options = Options(words)
-            stack.callback(options.restore)
+            options = stack.enter_context(closing(Options(words)))
             device = stack.enter_context(closing(self._device()))
             self._bench = stack.enter_context(closing(Bench(device, options, self.console.warn)))
             if output:
@@ -100,7 +104,7 @@ class Simulation:
                 self.mesh_datasets = xdmf.mesh_datasets(whole)
         for warning in self.comm.bcast(whole and whole.warnings):
             self.console.warn(warning)
-        mesh = DistributedMesh(whole and whole.voronoi, self.comm, 1)
+        mesh = DistributedMesh(whole and whole.voronoi, self.comm, 1 + self.model.physics.needs_field_vector)
         del whole
         device = Device(self.model, mesh)
         check_connections(device)
@@ -111,6 +115,7 @@ class Simulation:
         unknowns = sum(self.comm.allgather(bench.device.layout.unknown_count()))
         self.summary = {"format_version": FORMAT_VERSION, "version": VERSION, "title": model.title, "status": "running"}
         self.summary |= {"ranks": self.comm.size, "nodes": bench.device.mesh.nodes, "unknowns": unknowns}
+        self.summary["axes"] = list(bench.device.mesh.local.axes)
         self.summary |= {"seconds": 0.0, "newton_iterations": 0, "peak_memory_mb": 0.0, "analyses": {}}
         if folder and self._checkpoint and resume and folder.has_checkpoint():
             state, solutions = self._checkpoint.load()
@@ -157,7 +162,7 @@ class Simulation:
         record = self.summary["analyses"].setdefault(analysis.name, blank_record(analysis))
         self._write_summary()
         self.console.begin(analysis.name, analysis.rows(), progress.rows)
-        for reading in _ANALYSES[analysis.type](bench, biasing, analysis, progress):
+        for reading in self._stack.enter_context(closing(_ANALYSES[analysis.type](bench, biasing, analysis, progress))):
             check_validity(bench.device, self.console.warn)
             self.recorder.add(analysis, record, reading, bench.bias(bench.point))
             self.console.row(reading.row)
@@ -166,9 +171,6 @@ class Simulation:
             self._stop_if_asked()
             if progress.rows == 1:
                 self._report_unused(later=("ts_", "fallback_", "thermal_", "ac_"))
-        if analysis.fields == "last":
-            bench.device.assembler.load(bench.point.solution)
-            self.recorder.save_fields(analysis, record, progress.rows - 1)
         self.recorder.finish(analysis, record)
         record["converged"] = True
         self._count_work()

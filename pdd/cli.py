@@ -40,6 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("-o", "--output", type=Path, metavar="DIR", help="the result folder (default: DECK-results)")
     run.add_argument("--resume", action="store_true", help="go on from the result folder's checkpoint")
     command("check", _check, "validate a deck and its mesh, and solve nothing", takes_deck=True)
+    mesh = command("mesh", _mesh, "write a deck's mesh and doping for ParaView", takes_deck=True)
+    mesh.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .vtu or .xdmf file (default: DECK-mesh.vtu)")
     command("example", _example, "list the shipped examples, or copy one here").add_argument("name", nargs="?")
     materials = command("materials", _materials, "list the built-in materials, or print one's parameters")
     materials.add_argument("name", nargs="?")
@@ -94,6 +96,14 @@ def _check(arguments: argparse.Namespace) -> None:
 
     model = _load(arguments)._model
     print(describe(model, build_mesh(model)))
+
+
+def _mesh(arguments: argparse.Namespace) -> None:
+    from pdd.mesh.build import build_mesh
+    from pdd.output.export import export_mesh
+
+    model, path = _load(arguments)._model, arguments.output or Path(f"{Path(arguments.deck).stem}-mesh.vtu")
+    print("Wrote", export_mesh(model, build_mesh(model), path))
 
 
 def _example(arguments: argparse.Namespace) -> None:

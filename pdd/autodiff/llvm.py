@@ -102,7 +102,7 @@ class Emitter:
 
     def _address(self, place: Expr) -> str:
         array, column = self._bound[place.detail[0]], place.detail[1]
-        row = self._value(place.args[0]) if place.args else "%i"
+        row = "%i" if not place.args else self._value(r) if isinstance(r := place.args[0], Expr) else int(r)
         kind, width = "i32" if array.dtype == np.int32 else "double", array.shape[1] if array.ndim > 1 else 1
         return self._emit(f"getelementptr [{width} x {kind}], ptr {self._pointer(array)}, i64 {row}, i64 {column}")
 

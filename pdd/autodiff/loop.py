@@ -12,7 +12,7 @@ from pdd.autodiff.machine import compiled
 
 
 class Loop:
-    """Arrays are bound once, so they must be updated in place. A row is the element's own, or one that was loaded."""
+    """Arrays are bound once, so they must be updated in place. A row is the element's own, a fixed one, or a loaded one."""
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -26,16 +26,16 @@ class Loop:
         other._arrays = dict(self._arrays)
         return other
 
-    def load(self, array: np.ndarray, column: int = 0, row: Expr | None = None) -> Expr:
+    def load(self, array: np.ndarray, column: int = 0, row: Expr | int | None = None) -> Expr:
         if not array.flags.c_contiguous or array.dtype not in (np.float64, np.int32):
             raise TypeError("a loop takes contiguous arrays of float64 or int32")
         self._arrays[id(array)] = array
         return node("load", *([] if row is None else [row]), detail=(id(array), column))
 
-    def store(self, value: Real, array: np.ndarray, column: int = 0, row: Expr | None = None) -> None:
+    def store(self, value: Real, array: np.ndarray, column: int = 0, row: Expr | int | None = None) -> None:
         self._writes.append((self.load(array, column, row), value, False))
 
-    def add(self, value: Real, array: np.ndarray, column: int = 0, row: Expr | None = None) -> None:
+    def add(self, value: Real, array: np.ndarray, column: int = 0, row: Expr | int | None = None) -> None:
         if not equals(value, 0):
             self._writes.append((self.load(array, column, row), value, True))
 

@@ -9,9 +9,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
-from pdd._tables import Table, Unit, choose, one_of
-from pdd.deck.device import Current, Temperature, Voltage
+from pdd._tables import Table, Unit, choose, convert, one_of
+from pdd.deck.device import Current, Temperature, Voltage, Whole
 from pdd.deck.source import Key
+from pdd.deck.waveforms import AnyWaveform
 
 MAX_ROWS = 100_000
 
@@ -138,7 +139,100 @@ class Trace(Analysis):
         yield ("contact",), self.contact, True
 
 
-ANALYSES: dict[str, type[Analysis]] = {"dc": Dc, "trace": Trace}
+class Spacing(Table):
+    """Numbers from `start` to `stop`, evenly by `step` or logarithmically by `per_decade`."""
+
+    start: Annotated[float, Unit(least=0)]
+    stop: Annotated[float, Unit(above=0)]
+    step: Annotated[float, Unit(above=0)] | None = None
+    per_decade: Annotated[float, Unit(above=0)] | None = None
+
+    def values(self) -> list[float]:
+        if (self.step is None) == (self.per_decade is None) or self.stop < self.start or not (self.step or self.start):
+            raise ValueError("give start, a later stop, and either step or per_decade (for which start must be above 0)")
+        span = (self.stop - self.start) / self.step if self.step else math.log10(self.stop / self.start) * (self.per_decade or 0)
+        if span >= MAX_ROWS:
+            raise ValueError(f"has more than {MAX_ROWS:,} points, the limit")
+        steps = range(math.ceil(span - 1e-9))
+        values = [self.start + k * self.step if self.step else self.start * 10 ** (k / (self.per_decade or 1)) for k in steps]
+        return [*(float(f"{value:.13g}") for value in values), self.stop]
+
+
+def _series(unit: Unit) -> tuple[Any, ...]:
+    def read(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value if isinstance(value, list) else [value]
+        numbers = {key: convert(item, unit.unit) if key in ("start", "stop", "step") else item for key, item in value.items()}
+        return Spacing.model_validate(numbers).values()
+
+    schema = WithJsonSchema({"type": ["array", "object", "number", "string"], "description": f"in {unit.unit}"})
+    return Field(min_length=1, max_length=MAX_ROWS), BeforeValidator(read), schema
+
+
+def _rising(times: list[float]) -> list[float]:
+    if sorted(set(times)) != times:
+        raise ValueError("must rise")
+    return times
+
+
+_HERTZ, _SECONDS = Unit("Hz", above=0, most=1e15), Unit("s", least=0, most=1e12)
+Frequencies = Annotated[list[Annotated[float, _HERTZ]], *_series(_HERTZ)]
+Times = Annotated[list[Annotated[float, _SECONDS]], *_series(_SECONDS), AfterValidator(_rising)]
+
+
+class Transistor(Table):
+    input: str
+    output: str
+
+
+class Ac(Dc):
+    frequencies: Frequencies
+    transistor: Transistor | None = None
+    ports: Annotated[list[str], Field(min_length=1)] | None = None
+
+    def contacts(self) -> Iterator[tuple[Key, str, bool]]:
+        yield from super().contacts()
+        yield from ((("ports",), name, False) for name in self.ports or ())
+        yield from ((("transistor", key), name, False) for key, name in self.transistor or ())
+
+    def rows(self) -> int:
+        return super().rows() * len(self.frequencies)
+
+
+class Transient(Analysis):
+    waveform: dict[str, AnyWaveform]
+    times: Times
+    tolerance: Annotated[float, Unit(least=1e-8, most=0.1)] = 1e-4
+
+    @model_validator(mode="after")
+    def _check(self) -> Transient:
+        if any(waveform.cycles(self.times[-1]) > MAX_ROWS for waveform in self.waveform.values()):
+            raise ValueError(f"a waveform has more than {MAX_ROWS:,} periods before the last time, which is the limit")
+        return self
+
+    def contacts(self) -> Iterator[tuple[Key, str, bool]]:
+        yield from super().contacts()
+        yield from ((("waveform", name), name, waveform.is_current) for name, waveform in self.waveform.items())
+
+    def rows(self) -> int:
+        return len(self.times)
+
+
+class ThermalImpedance(Analysis):
+    times: Times | None = None
+    stages: Annotated[Whole, Field(ge=1, le=12)] = 5
+
+    def rows(self) -> int | None:
+        return len(self.times) if self.times else None
+
+
+ANALYSES: dict[str, type[Analysis]] = {
+    "dc": Dc,
+    "trace": Trace,
+    "ac": Ac,
+    "transient": Transient,
+    "thermal-impedance": ThermalImpedance,
+}
 
 
 def _read_analysis(table: Any) -> Analysis:

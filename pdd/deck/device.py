@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 
 from pdd._tables import Table, Unit, convert, one_of
 from pdd.physics.flux import SCHEMES
@@ -19,6 +19,9 @@ Temperature = Annotated[float, Unit("K", least=4, most=5000)]
 Voltage = Annotated[float, Unit("V", least=-1e6, most=1e6)]
 Current = Annotated[float, Unit("A", least=-1e9, most=1e9)]
 Fraction = Annotated[float, Unit(least=0, most=1)]
+Direction = Annotated[str, one_of("+x", "-x", "+y", "-y", "+z", "-z"), BeforeValidator(lambda way: f"+{way}" if way in tuple(AXES) else way)]
+Group = Annotated[str, BeforeValidator(lambda group: str(group) if type(group) is int else group), WithJsonSchema({"type": ["string", "integer"]})]
+LengthUnit = Annotated[str, AfterValidator(lambda unit: convert(f"1 {unit}", "um") and unit)]
 Whole = Annotated[int, BeforeValidator(Unit())]
 
 
@@ -48,13 +51,21 @@ class Mesh(Table):
     x: Pins | None = None
     y: Pins | None = None
     z: Pins | None = None
+    file: str | None = None
+    unit: LengthUnit = "um"
+    group_array: str | None = None
+    cylindrical: bool = False
     refine: Annotated[Whole, Field(ge=0, le=20)] = 0
     area_factor: Annotated[float, Unit(least=1e-12, most=1e15)] = 1.0
 
     @model_validator(mode="after")
     def _check(self) -> Mesh:
-        if not self.x or (self.z and not self.y):
-            raise ValueError("give pins for x, for x and y, or for x, y and z, as in x = [[0.0, 0.1], [1.0, 0.1]]")
+        if self.file and self.pins():
+            raise ValueError("give either a file or pins, not both")
+        if not self.file and self.model_fields_set & {"unit", "group_array"}:
+            raise ValueError("unit and group_array describe a mesh file; pins are in um, or carry their own unit")
+        if not self.file and (not self.x or (self.z and not self.y)):
+            raise ValueError("give a file, or pins for x, for x and y, or for x, y and z, as in x = [[0.0, 0.1], [1.0, 0.1]]")
         for axis, pins in zip(AXES, self.pins(), strict=False):
             if any(b[0] - a[0] < 1e-7 for a, b in zip(pins, pins[1:], strict=False)):
                 raise ValueError(f"the pins of {axis} must be [position, spacing] with rising positions")
@@ -75,7 +86,7 @@ class Physics(Table):
     impact_ionization: bool = False
     gap_narrowing: bool = False
     incomplete_ionization: bool = False
-    polarization: Annotated[str, one_of("+x", "-x", "+y", "-y", "+z", "-z")] | None = None  # the c axis
+    polarization: Direction | None = None  # the c axis
 
     @model_validator(mode="after")
     def _check(self) -> Physics:
@@ -84,6 +95,10 @@ class Physics(Table):
         if self.disorder and self.disorder > 1e-3 * self.temperature:
             raise ValueError("disorder may be at most 1 meV per kelvin of temperature")
         return self
+
+    @property
+    def needs_field_vector(self) -> bool:
+        return self.velocity_saturation or self.surface_mobility or self.impact_ionization
 
 
 Profile = Annotated[list[tuple[Position, Fraction]], Field(min_length=2)]
@@ -112,22 +127,10 @@ class Grading(Table):
 class Region(Table):
     material: str
     box: Box | None = None
+    group: Group | None = None
+    heat_only: bool = False
     composition: Fraction | None = None
     grading: Grading | None = None
-
-
-class Decay(Table):
-    x: Annotated[float, Unit("um", least=0)] = 0
-    y: Annotated[float, Unit("um", least=0)] = 0
-    z: Annotated[float, Unit("um", least=0)] = 0
-
-
-class Doping(Table):
-    type: Annotated[str, one_of("donor", "acceptor")]
-    concentration: Annotated[float, Unit("cm^-3", least=0, most=5e21)]
-    box: Box | None = None
-    region: str | None = None
-    decay: Annotated[Decay, *or_shorthand(lambda length: dict.fromkeys(AXES, length), dict)] | None = None
 
 
 def _resistance(value: Any) -> float:
@@ -137,19 +140,26 @@ def _resistance(value: Any) -> float:
     return resistance
 
 
+Resistivity = Annotated[float, Unit("ohm cm^2", least=0)]
+
+
 class Contact(Table):
-    type: Annotated[str, one_of("ohmic", "gate", "thermal")] = "ohmic"
+    type: Annotated[str, one_of("ohmic", "gate", "schottky", "thermal")] = "ohmic"
     box: Box | None = None
+    group: Group | None = None
     voltage: Voltage = 0.0
     resistance: Annotated[float, Unit("ohm", least=0)] = 0.0
+    resistivity: Resistivity = 0.0
     work_function: Annotated[float, Unit("eV", least=0, most=12)] | None = None
     temperature: Temperature | None = None
-    thermal_resistance: Annotated[float, BeforeValidator(_resistance)] = 0.0
+    thermal_resistance: Annotated[float, BeforeValidator(_resistance), WithJsonSchema({"type": ["number", "string"]})] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Contact:
         if self.type in ("gate", "schottky") and self.work_function is None:
             raise ValueError(f"a {self.type} contact needs work_function, in eV")
+        if self.resistivity and self.type != "ohmic":
+            raise ValueError("only an ohmic contact has a resistivity; others take a series resistance")
         electrical = sorted(self.model_fields_set - {"type", "box", "group", "temperature", "thermal_resistance"})
         if self.type == "thermal" and electrical:
             raise ValueError(f"a thermal contact carries only heat: remove {', '.join(electrical)}")
@@ -162,3 +172,29 @@ class Contact(Table):
     @property
     def is_heat_sink(self) -> bool:
         return math.isfinite(self.thermal_resistance)
+
+
+class Interface(Table):
+    regions: Annotated[list[str], Field(min_length=1, max_length=2)]
+    box: Box | None = None
+    type: Annotated[str, one_of("ohmic", "schottky")] = "ohmic"
+    resistivity: Resistivity = 0.0
+    charge: Annotated[float, Unit("cm^-2", least=-1e15, most=1e15)] = 0.0
+    electron_velocity: Annotated[float, Unit("cm/s", least=0, most=1e9)] = 0.0
+    hole_velocity: Annotated[float, Unit("cm/s", least=0, most=1e9)] = 0.0
+    thermal_resistance: Annotated[float, Unit("K cm^2/W", least=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Interface:
+        if bool(self.electron_velocity) != bool(self.hole_velocity):
+            raise ValueError("give both electron_velocity and hole_velocity, or neither")
+        if self.thermal_resistance and len(set(self.regions)) < 2:
+            raise ValueError("a thermal resistance lies between two regions; on a surface, use a thermal contact")
+        if self.resistivity and self.type == "schottky":
+            raise ValueError("only an ohmic interface has a resistivity")
+        return self
+
+    @property
+    def parts_metal(self) -> bool:
+        """Whether the metal's Fermi potential differs from the semiconductor's."""
+        return self.type == "schottky" or self.resistivity > 0

@@ -10,8 +10,9 @@ from pydantic import BeforeValidator, Field, PrivateAttr
 
 from pdd._tables import Table
 from pdd.deck.analyses import AnyAnalysis
-from pdd.deck.device import Contact, Doping, Mesh, Physics, Region
-from pdd.deck.source import Source
+from pdd.deck.device import Contact, Interface, Mesh, Physics, Region
+from pdd.deck.distributions import Distribution, HeatSource, Trap
+from pdd.deck.source import Key, Source
 from pdd.materials import library
 from pdd.materials.laws import InUnit, Law
 from pdd.materials.material import Material
@@ -33,7 +34,10 @@ class Model(Table):
     physics: Physics = Physics()
     materials: dict[str, Annotated[Material, BeforeValidator(library.complete)]] = {}
     regions: Annotated[dict[str, Region], Field(min_length=1, max_length=1000)]
-    doping: list[Doping] = []
+    doping: list[Distribution] = []
+    traps: Annotated[list[Trap], Field(max_length=8)] = []
+    heat_sources: list[HeatSource] = []
+    interfaces: dict[str, Interface] = {}
     contacts: Annotated[dict[str, Contact], Field(min_length=1, max_length=200)]
     analysis: list[AnyAnalysis] = []
 
@@ -70,5 +74,14 @@ class Model(Table):
                 if not switch or getattr(physics, switch):
                     yield key, law, limits
 
+    def kind(self, region: Region) -> str:
+        return "heat-only" if region.heat_only else self.material(region.material).kind
+
     def region_kinds(self) -> list[str]:
-        return [self.material(region.material).kind for region in self.regions.values()]
+        return [self.kind(region) for region in self.regions.values()]
+
+    def located_tables(self) -> Iterator[tuple[Key, Any]]:
+        """All that may have a box."""
+        for kind in ("regions", "doping", "traps", "heat_sources", "interfaces", "contacts"):
+            tables = getattr(self, kind)
+            yield from (((kind, k), table) for k, table in (tables.items() if isinstance(tables, dict) else enumerate(tables)))

@@ -86,6 +86,10 @@ class Source:
             return int(name)
         raise InputError(f'{self.name}: cannot set {dotted}: no entry "{name}"; {suggestion(name, names, "entries")}')
 
+    def locate(self, name: str) -> Path:
+        """A file that the deck names, with slashes of either kind."""
+        return self.folder / name.replace("\\", "/")
+
     def json_tables(self) -> dict[str, Any]:
         """The tables as strict JSON holds them: infinity becomes "inf", and a Python function its name."""
         text = json.dumps(self.tables, default=lambda function: getattr(function, "__name__", "function"))

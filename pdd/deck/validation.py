@@ -1,5 +1,6 @@
 """Turns a deck's tables into the model, or into a list of all that is wrong with them."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,10 +8,11 @@ from pydantic import ValidationError
 
 from pdd._tables import suggestion
 from pdd.deck.device import Region
-from pdd.deck.model import Model
+from pdd.deck.model import SWITCHES, Model
 from pdd.deck.source import Problem, Source
 from pdd.materials import library
 from pdd.materials.laws import Conditions
+from pdd.materials.material import Material
 
 _WORDING = {
     "missing": "is missing; add it",
@@ -36,7 +38,8 @@ def validate(source: Source) -> Model:
     except RecursionError:
         raise source.error((), "its tables are nested too deeply") from None
     model._source = source
-    source.refuse([*_regions(model), *_doping(model), *_contacts(model), *_analyses(model)])
+    source.refuse([*_regions(model), *_references(model), *_contacts(model), *_analyses(model)])
+    source.refuse(_models(model))
     return model
 
 
@@ -48,7 +51,7 @@ def _regions(model: Model) -> Iterator[Problem]:
             known = suggestion(region.material, [*model.materials, *library.names()], "materials")
             yield ("regions", name, "material"), f'no material "{region.material}"; {known}'
             continue
-        for key in material.missing(True, model.physics.self_heating, model.is_time_dependent):
+        for key in material.missing(not region.heat_only, model.physics.self_heating, model.is_time_dependent):
             remedy = "add it, or set physics.self_heating = false" if key.startswith(("therm", "heat")) else "add it"
             yield ("materials", region.material, key), f"is missing; {remedy}"
         if material.is_alloy and not region.grading and model.composition(region) is None:
@@ -63,7 +66,7 @@ def _parameter_ranges(model: Model, region: Region) -> Iterator[Problem]:
     graded = [x for _, x in region.grading.profile()[1]] if region.grading else []
     for composition in graded or [model.composition(region) or 0.0]:
         at = Conditions(np.float64(model.physics.temperature), 0.0, composition)
-        for key, law, limits in model.laws_in_use(model.material(region.material), True):
+        for key, law, limits in model.laws_in_use(model.material(region.material), not region.heat_only):
             try:
                 with np.errstate(all="ignore"):
                     limits(law(at))
@@ -71,13 +74,34 @@ def _parameter_ranges(model: Model, region: Region) -> Iterator[Problem]:
                 yield ("materials", region.material, key), f"{error} (at {at.temperature:g} K)"
 
 
-def _doping(model: Model) -> Iterator[Problem]:
-    for k, entry in enumerate(model.doping):
-        if entry.region is not None and entry.region not in model.regions:
-            known = suggestion(entry.region, model.regions, "regions")
-            yield ("doping", k, "region"), f'no region "{entry.region}"; {known}'
-        if entry.decay and not entry.box:
-            yield ("doping", k, "decay"), "needs a box to decay from"
+def _references(model: Model) -> Iterator[Problem]:
+    for key, table in model.located_tables():
+        for part, names in (("region", [getattr(table, "region", None)]), ("regions", getattr(table, "regions", []))):
+            for name in names:
+                if name is not None and name not in model.regions:
+                    yield (*key, part), f'no region "{name}"; {suggestion(name, model.regions, "regions")}'
+        for part in ("group", "field"):
+            if getattr(table, part, None) and not model.mesh.file:
+                yield (*key, part), "needs a mesh file, and this mesh is a grid"
+    if model.heat_sources and not model.physics.self_heating:
+        yield ("heat_sources",), "need physics.self_heating = true"
+
+
+def _models(model: Model) -> Iterator[Problem]:
+    """Needs valid regions and references."""
+    materials = [model.material(r.material) for r in model.regions.values() if model.kind(r) == "semiconductor"]
+    for switch, pattern in SWITCHES.items():
+        keys = [key for key in Material.model_fields if re.search(pattern, key)]
+        if getattr(model.physics, switch) and not any(getattr(m, key) for m in materials for key in keys):
+            yield ("physics", switch), f"no semiconductor here has parameters for it; give one {' or '.join(keys[:2])}"
+    for name, interface in model.interfaces.items():
+        kinds = sorted(model.kind(model.regions[region]) for region in interface.regions)
+        if interface.parts_metal and kinds != ["metal", "semiconductor"]:
+            yield ("interfaces", name), "type and resistivity are for an interface between a metal and a semiconductor"
+        if interface.electron_velocity and "semiconductor" not in kinds:
+            yield ("interfaces", name), "recombination needs a semiconductor on one side"
+        if interface.charge and not {"semiconductor", "insulator"} & set(kinds):
+            yield ("interfaces", name), "a charge needs a semiconductor or an insulator on one side"
 
 
 def _contacts(model: Model) -> Iterator[Problem]:
@@ -87,7 +111,7 @@ def _contacts(model: Model) -> Iterator[Problem]:
     for name, contact in model.contacts.items():
         if not name.isprintable() or not name.strip():
             yield ("contacts", name), "a contact's name must be printable text"
-        if not contact.box:
+        if not contact.box and not model.mesh.file:
             yield ("contacts", name), "needs a box, such as box = { x = 0.0 }"
 
 
@@ -97,6 +121,8 @@ def _analyses(model: Model) -> Iterator[Problem]:
     for k, analysis in enumerate(model.analysis):
         if analysis.name.casefold() in seen:
             yield ("analysis", k, "name"), "is used twice; each analysis needs its own name"
+        if analysis.type == "thermal-impedance" and not model.physics.self_heating:
+            yield ("analysis", k, "type"), "needs physics.self_heating = true"
         seen.add(analysis.name.casefold())
         for key, name, by_current in analysis.contacts():
             if name not in electrical:

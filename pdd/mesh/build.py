@@ -1,82 +1,137 @@
 """From a deck to the whole mesh of its device, on one rank."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from pdd.deck.device import AXES
 from pdd.deck.model import Model
-from pdd.deck.source import Key, Problem
+from pdd.deck.source import Problem
+from pdd.mesh import interfaces
+from pdd.mesh.anisotropy import thermal_couplings
 from pdd.mesh.cells import CellMesh
-from pdd.mesh.contacts import extent, find_contacts
+from pdd.mesh.contacts import find_contacts
 from pdd.mesh.geometry import Geometry
 from pdd.mesh.grid import grid_size, make_grid
 from pdd.mesh.profiles import site_profiles
-from pdd.mesh.voronoi import Surface, VoronoiMesh
+from pdd.mesh.quality import unresolved_junctions
+from pdd.mesh.repair import Repair, repair
+from pdd.mesh.voronoi import VoronoiMesh
 from pdd.physics.constants import MICRON
 
 MAX_NODES = 50_000_000
+Admission = Callable[[float, int], None]  # given the number of nodes and the dimension, raises if they do not fit
 
 
 @dataclass
 class DeviceMesh:
     cells: CellMesh
     voronoi: VoronoiMesh
+    repair: Repair
     warnings: list[str]
 
 
-def build_mesh(model: Model) -> DeviceMesh:
+def build_mesh(model: Model, admit: Admission = lambda nodes, dimension: None) -> DeviceMesh:
+    def check_size(nodes: float, dimension: int) -> None:
+        if nodes > MAX_NODES:
+            problem = f"has {float(nodes):.3g} nodes, and the limit is {MAX_NODES:,}; use larger spacings or less refine"
+            raise model.source.error(("mesh",), problem)
+        admit(nodes, dimension)
+
     warnings: list[str] = []
-    if (nodes := grid_size(model)) > MAX_NODES:
-        problem = f"the grid has {float(nodes):.3g} nodes, and the limit is {MAX_NODES:,}; use larger spacings"
-        raise model.source.error(("mesh",), problem)
-    cells = make_grid(model)
-    model.source.refuse(_missing_axes(model, cells.dimension))
-    cells = _with_regions(model, cells)
-    geometry = Geometry(cells, False)
-    contacts = find_contacts(model, geometry)
-    between = [(f.nodes[f.regions[:, 1] >= 0], f.regions[f.regions[:, 1] >= 0]) for f in cells.facets]
+    cells = _file_cells(model, check_size, warnings) if model.mesh.file else _grid_cells(model, check_size)
+    model.source.refuse(_symmetry_problems(model, cells))
+    geometry = Geometry(cells, cells.axes[0] if model.mesh.cylindrical else None)
+    repaired = repair(geometry)
+    if repaired.error > 0.01:
+        problem = f"badly shaped cells can put conductances out by {repaired.error:.0%}; `pdd check` says where"
+        warnings.append(model.source.describe(("mesh",), problem))
+    voronoi = _voronoi(model, geometry, warnings)
+    warnings += [model.source.describe(("mesh",), text) for text in unresolved_junctions(model, cells, voronoi)]
+    return DeviceMesh(cells, voronoi, repaired, warnings)
 
+
+def _grid_cells(model: Model, check_size: Admission) -> CellMesh:
+    dimension = len(model.mesh.pins())
+    model.source.refuse(_missing_axes(model, tuple(range(dimension))))
+    nodes, filled = grid_size(model)
+    check_size(nodes if nodes > MAX_NODES else max(filled, nodes / 10), dimension)
+    mesh = make_grid(model)
+    for k, region in enumerate(model.regions.values()):
+        mesh.cells[0].region[mesh.has_centre_in(mesh.cells[0].nodes, region.box)] = k
+    return _without_void(model, mesh)
+
+
+def _file_cells(model: Model, check_size: Admission, warnings: list[str]) -> CellMesh:
+    from scipy import sparse
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    from pdd.mesh import defects, files, refinement  # they import meshio and scipy, which a grid does without
+
+    mesh = files.load_cells(model)
+    model.source.refuse(_missing_axes(model, mesh.axes))
+    mesh = defects.with_slanted_quads_split(_without_void(model, mesh))
+    model.source.refuse((("mesh", key), problem) for key, problem in defects.cell_defects(model, mesh))
+    model.source.refuse((("mesh", key), problem) for key, problem in defects.loose_joints(model, mesh))
+    if (size := np.ptp(mesh.points, axis=0).max()) > 1e4:
+        warnings.append(model.source.describe(("mesh", "unit"), f"the device is {size / 1e4:.3g} cm across; is the unit right?"))
+    check_size(len(mesh.points) * 2 ** (mesh.dimension * model.mesh.refine), mesh.dimension)
+    for _ in range(model.mesh.refine):
+        mesh = refinement.refined(mesh)
+    # Meshers number nodes in no useful order. Neighbours that are close in memory make every loop faster.
+    ends = [np.concatenate([np.roll(c.nodes, shift, axis=1).ravel() for c in mesh.cells]) for shift in (0, 1)]
+    graph = sparse.csr_matrix((np.ones(len(ends[0]), bool), tuple(ends)), (len(mesh.points),) * 2)
+    return mesh.renumbered(reverse_cuthill_mckee(graph))
+
+
+def _without_void(model: Model, mesh: CellMesh) -> CellMesh:
+    present = set(np.concatenate([np.unique(cells.region) for cells in mesh.cells]))
+    problem = f"has no cells: it lies outside the mesh ({mesh.extent}), or later regions cover it"
+    model.source.refuse((("regions", name), problem) for k, name in enumerate(model.regions) if k not in present)
+    return mesh.without_void()
+
+
+def _missing_axes(model: Model, axes: tuple[int, ...]) -> Iterator[Problem]:
+    present = [AXES[axis] for axis in axes]
+    for key, table in [(("physics",), model.physics), *model.located_tables()]:
+        named = [(part, a) for part in ("box", "grading") for a in AXES if getattr(getattr(table, part, None), a, None)]
+        named += [(part, getattr(table, part)[1]) for part in ("direction", "polarization") if getattr(table, part, None)]
+        for part, axis in named:
+            if axis not in present:
+                yield (*key, part), f"the mesh has no axis {axis}: it extends along {' and '.join(present)}"
+
+
+def _symmetry_problems(model: Model, mesh: CellMesh) -> Iterator[Problem]:
+    if model.mesh.cylindrical and mesh.dimension == 3:
+        yield ("mesh", "cylindrical"), "is for 1D and 2D meshes, and this one is 3D"
+    elif model.mesh.cylindrical and mesh.points[:, mesh.axes[0]].min() < -mesh.tolerance:
+        yield ("mesh", "cylindrical"), f"{AXES[mesh.axes[0]]} is the radius and cannot be negative; the mesh spans {mesh.extent}"
+
+
+def _voronoi(model: Model, geometry: Geometry, warnings: list[str]) -> VoronoiMesh:
     # Each dimension that is not simulated is 1 µm long, so in µm the measures are already those of the device.
-    factor = model.mesh.area_factor
-
-    def in_cm(surface: Surface) -> Surface:
-        return Surface(surface.sites, surface.area * factor * MICRON**2)
-
-    voronoi = VoronoiMesh(
-        cells.points * MICRON,
-        np.arange(len(cells.points)),
-        len(cells.points),
+    length, area, volume = (model.mesh.area_factor * MICRON**power for power in (1, 2, 3))
+    values = {"volume": geometry.volume * volume} | site_profiles(model, geometry, warnings)
+    if model.physics.polarization:
+        values["bound_charge"] = area * interfaces.polarization_charge(model, geometry, values["composition"])
+    if model.physics.surface_mobility:
+        values |= interfaces.nearest_insulator(model, geometry)
+    couplings = {"coupling": geometry.coupling * length}
+    if model.physics.self_heating and any(model.material(r.material).thermal_anisotropy for r in model.regions.values()):
+        couplings["thermal_coupling"] = thermal_couplings(model, geometry) * length
+    points = geometry.mesh.points
+    return VoronoiMesh(
+        points * MICRON,
+        geometry.mesh.axes,
+        np.arange(len(points)),
+        len(points),
         geometry.site_node,
         geometry.site_region,
         np.arange(len(geometry.site_node)),
-        {"volume": geometry.volume * factor * MICRON**3} | site_profiles(model, geometry, warnings),
+        values,
         geometry.edges,
-        geometry.coupling * factor * MICRON,
-        [in_cm(contact) for contact in contacts],
-        in_cm(geometry.surface(between, 2)),
+        couplings,
+        [surface._replace(area=surface.area * area) for surface in find_contacts(model, geometry)],
+        [surface._replace(area=surface.area * area) for surface in interfaces.find_interfaces(model, geometry)],
     )
-    return DeviceMesh(cells, voronoi, warnings)
-
-
-def _missing_axes(model: Model, dimension: int) -> Iterator[Problem]:
-    tables: list[tuple[Key, object]] = [(("doping", k), entry) for k, entry in enumerate(model.doping)]
-    tables += [(("regions", name), region) for name, region in model.regions.items()]
-    tables += [(("contacts", name), contact) for name, contact in model.contacts.items()]
-    for key, table in tables:
-        for part in ("box", "grading"):
-            for axis in AXES[dimension:]:
-                if getattr(getattr(table, part, None), axis, None):
-                    yield (*key, part, axis), f"the mesh is {dimension}D and has no axis {axis}; remove it"
-
-
-def _with_regions(model: Model, mesh: CellMesh) -> CellMesh:
-    for cells in mesh.cells:
-        centres = sum(mesh.points[corner] for corner in cells.nodes.T) / cells.nodes.shape[1]
-        for k, region in enumerate(model.regions.values()):
-            cells.region[mesh.inside(centres, region.box) if region.box else slice(None)] = k
-    present = set(np.concatenate([np.unique(cells.region) for cells in mesh.cells]))
-    problem = f"has no cells: it lies outside the mesh ({extent(mesh)}), or later regions cover it"
-    model.source.refuse((("regions", name), problem) for k, name in enumerate(model.regions) if k not in present)
-    return mesh.without_void()

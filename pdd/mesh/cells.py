@@ -1,12 +1,13 @@
 """A mesh of cells, as a grid or a file gives it. Lengths are in µm."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pdd.deck.device import Box
+from pdd.deck.device import AXES, Box
 
 
 class Shape(NamedTuple):
@@ -24,6 +25,14 @@ SHAPES = {
     "wedge": Shape(3, ((0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5))),
     "hexahedron": Shape(3, ((0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7))),
 }
+SIMPLICES = {
+    "line": [(0, 1)],
+    "triangle": [(0, 1, 2)],
+    "quad": [(0, 1, 2), (0, 2, 3)],
+    "tetra": [(0, 1, 2, 3)],
+    "wedge": [(0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5)],
+    "hexahedron": [(0, 1, 2, 6), (0, 2, 3, 6), (0, 3, 7, 6), (0, 7, 4, 6), (0, 4, 5, 6), (0, 5, 1, 6)],
+}
 FACET_SHAPES = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 
 
@@ -38,22 +47,36 @@ class Facets(NamedTuple):
 
     nodes: np.ndarray
     regions: np.ndarray  # (facet, side); the second is -1 on the boundary
+    behind: np.ndarray  # a node of the cell on the first side
 
 
 @dataclass
 class CellMesh:
-    points: np.ndarray
+    points: np.ndarray  # (node, 3), whatever the dimension
     cells: list[Cells]
     groups: dict[str, list[np.ndarray]] = field(default_factory=dict)  # the facets of contacts that have no box
+    point_data: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
-        return self.points.shape[1]
+        return SHAPES[self.cells[0].shape].dimension
+
+    @cached_property
+    def axes(self) -> tuple[int, ...]:
+        return axes_of(self.points)
+
+    @property
+    def extent(self) -> str:
+        ends = [(AXES[axis], self.points[:, axis].min(), self.points[:, axis].max()) for axis in self.axes]
+        return ", ".join(f"{axis} = {low:g} to {high:g}" for axis, low, high in ends) + " um"
+
+    def place(self, point: np.ndarray) -> str:
+        return place(point, self.axes)
 
     @cached_property
     def tolerance(self) -> float:
         """Positions that differ by less are the same."""
-        return 1e-9 * max(float(np.abs(self.points).max()), 1.0)
+        return 1e-9 * float(np.abs(self.points).max())
 
     def outside(self, points: np.ndarray, box: Box) -> np.ndarray:
         """How far each point is outside the box, along each axis."""
@@ -65,22 +88,30 @@ class CellMesh:
     def inside(self, points: np.ndarray, box: Box) -> np.ndarray:
         return (self.outside(points, box) <= self.tolerance).all(axis=-1)
 
+    def has_centre_in(self, cells: np.ndarray, box: Box | None) -> np.ndarray:
+        inside = np.ones(len(cells), bool)
+        for axis, (low, high) in box.spans().items() if box else ():
+            centre = sum(self.points[corner, axis] for corner in cells.T) / cells.shape[1]
+            inside &= (centre >= low) & (centre <= high)
+        return inside
+
     def without_void(self) -> "CellMesh":
         """Only the cells that are in a region, and their nodes."""
         cells = [Cells(c.shape, c.nodes[c.region >= 0], c.region[c.region >= 0]) for c in self.cells]
         used = np.zeros(len(self.points), bool)
         for block in cells:
             used[block.nodes] = True
-        return CellMesh(self.points, [c for c in cells if len(c.nodes)], self.groups).renumbered(np.flatnonzero(used))
+        return CellMesh(self.points, [c for c in cells if len(c.nodes)], self.groups, self.point_data).renumbered(np.flatnonzero(used))
 
     def renumbered(self, order: np.ndarray) -> "CellMesh":
         """With these nodes, in this order."""
         number = np.full(len(self.points), -1, np.int32)
         number[order] = np.arange(len(order))
+        data = {name: values[order] for name, values in self.point_data.items()}
         groups = {
             name: [number[f][(number[f] >= 0).all(axis=1)] for f in facets] for name, facets in self.groups.items()
         }
-        return CellMesh(self.points[order], [c._replace(nodes=number[c.nodes]) for c in self.cells], groups)
+        return CellMesh(self.points[order], [c._replace(nodes=number[c.nodes]) for c in self.cells], groups, data)
 
     @cached_property
     def facets(self) -> list[Facets]:
@@ -90,12 +121,40 @@ class CellMesh:
             if parts:
                 nodes = np.concatenate([c.nodes[:, f] for c, f in parts])
                 region = np.concatenate([c.region for c, _ in parts])
+                behind = np.concatenate([c.nodes[:, min(set(range(c.nodes.shape[1])) - set(f))] for c, f in parts])
                 order, twin = match_rows(nodes)
-                nodes, region = nodes[order], region[order]
-                other = np.where(twin, np.roll(region, -1), -1)
-                keep = ~np.roll(twin, 1) & (other != region)
-                found.append(Facets(nodes[keep], np.c_[region[keep], other[keep]]))
+                other = np.where(twin, np.roll(region[order], -1), -1)
+                keep = ~np.roll(twin, 1) & (other != region[order])
+                found.append(Facets(nodes[order[keep]], np.c_[region[order[keep]], other[keep]], behind[order[keep]]))
         return found
+
+    def normals(self, facets: Facets) -> np.ndarray:
+        """Unit vectors that point away from the first side."""
+        origin = self.points[facets.nodes[:, 0]]
+        basis: list[np.ndarray] = []
+        for vector in (*(self.points[corner] - origin for corner in facets.nodes.T[1:3]), origin - self.points[facets.behind]):
+            for known in basis:
+                vector = vector - known * (vector * known).sum(axis=1, keepdims=True)
+            basis.append(vector / np.linalg.norm(vector, axis=1, keepdims=True))
+        return basis[-1]
+
+
+def axes_of(points: np.ndarray) -> tuple[int, ...]:
+    """Those along which the points extend."""
+    size = np.array([np.ptp(column) for column in points.T])
+    return tuple(np.flatnonzero(size > 1e-9 * size.max()).tolist())
+
+
+def place(point: Sequence[float] | np.ndarray, axes: Sequence[int]) -> str:
+    return ", ".join(f"{AXES[axis]} = {point[axis]:.6g}" for axis in axes) + " um"
+
+
+def row_hashes(nodes: np.ndarray) -> np.ndarray:
+    """A 64-bit number for each set of nodes, whatever their order."""
+    mixed = (nodes.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64
+        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(factor)
+    return (mixed ^ (mixed >> np.uint64(31))).sum(axis=1)
 
 
 def match_rows(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,28 +4,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdd.deck.device import AXES
 from pdd.deck.model import Model
 from pdd.deck.source import Problem
-from pdd.mesh.cells import CellMesh, Facets
+from pdd.mesh.cells import CellMesh, Facets, row_hashes
 from pdd.mesh.geometry import Geometry
 from pdd.mesh.voronoi import Surface
 
 
-def extent(mesh: CellMesh) -> str:
-    ends = zip(AXES, mesh.points.min(axis=0), mesh.points.max(axis=0), strict=False)
-    return ", ".join(f"{axis} = {low:g} to {high:g}" for axis, low, high in ends) + " um"
-
-
-def place(point: np.ndarray) -> str:
-    return ", ".join(f"{axis} = {value:.6g}" for axis, value in zip(AXES, point, strict=False)) + " um"
-
-
 def _chosen(model: Model, mesh: CellMesh, name: str, facets: Facets) -> tuple[np.ndarray, np.ndarray]:
-    box = model.contacts[name].box
-    assert box
-    chosen = (facets.regions[:, 1] < 0) & mesh.inside(mesh.points[facets.nodes], box).all(axis=1)
-    return facets.nodes[chosen], facets.regions[chosen]
+    """A box takes outer facets only. A group may also lie between two regions, and then belongs to the one that conducts."""
+    contact, regions = model.contacts[name], facets.regions
+    chosen = regions[:, 1] < 0
+    if name in mesh.groups:
+        hashes = [row_hashes(nodes) for nodes in mesh.groups[name]]
+        chosen = np.isin(row_hashes(facets.nodes), np.concatenate(hashes))
+        wanted = ("insulator",) if contact.type == "gate" else ("semiconductor", "metal")
+        suits = np.array([kind in wanted for kind in (*model.region_kinds(), "void")])[regions]
+        regions = np.where(suits[:, 1:] & ~suits[:, :1], regions[:, ::-1], regions)
+    if contact.box:
+        chosen &= mesh.inside(mesh.points[facets.nodes], contact.box).all(axis=1)
+    return facets.nodes[chosen], regions[chosen]
 
 
 def find_contacts(model: Model, geometry: Geometry) -> list[Surface]:
@@ -40,15 +38,19 @@ def _problems(model: Model, geometry: Geometry, surfaces: list[Surface]) -> Iter
     for k, ((name, contact), surface) in enumerate(zip(model.contacts.items(), surfaces, strict=True)):
         key, touched = ("contacts", name), set(kinds[geometry.site_region[surface.sites[:, 0]]])
         if not surface.area.sum() > 0:
-            remedy = f"it must cover a part of the device's surface, which spans {extent(geometry.mesh)}"
+            remedy = f"it must cover a part of the device's surface, which spans {geometry.mesh.extent}"
             yield (*key, "box" if contact.box else "group"), f"touches nothing; {remedy}"
         elif contact.type == "gate" and "semiconductor" in touched:
             yield key, 'a gate must lie on an insulator; on a semiconductor use type = "schottky"'
+        elif contact.type == "gate" and "insulator" not in touched:
+            yield key, "a gate must lie on an insulator; a contact on a metal region is ohmic"
+        elif contact.type == "schottky" and "metal" in touched:
+            yield key, 'lies on a metal region; make it ohmic, and give the metal an interface of type "schottky"'
         elif contact.type in ("ohmic", "schottky") and not touched & {"semiconductor", "metal"}:
             yield key, 'touches nothing that conducts; on an insulator use type = "gate" or "thermal"'
         if contact.is_electrical:
             nodes = geometry.site_node[surface.sites[:, 0]]
             for shared in nodes[taken[nodes] >= 0][:1]:
-                other, where = list(model.contacts)[taken[shared]], place(geometry.mesh.points[shared])
+                other, where = list(model.contacts)[taken[shared]], geometry.mesh.place(geometry.mesh.points[shared])
                 yield key, f'is shorted to contact "{other}" at {where}; leave a gap between them'
             taken[nodes] = k

@@ -45,6 +45,10 @@ class DistributedMesh:
                 comm.send(whole.part(*requests[rank]), rank)
         self.local = whole.part(*requests[0]) if whole else comm.recv(source=0)
 
+    @property
+    def dimension(self) -> int:
+        return len(self.local.axes)
+
     def from_owners(self, values: np.ndarray) -> np.ndarray:
         """Whole numbers by node, with each ghost's replaced by its owner's."""
         if self._plex is None:

@@ -12,8 +12,8 @@ _CHUNK = 20_000  # cells at a time: the temporaries stay in the cache
 
 
 class Geometry:
-    def __init__(self, mesh: CellMesh, cylindrical: bool) -> None:
-        self.mesh, self.cylindrical = mesh, cylindrical
+    def __init__(self, mesh: CellMesh, radius_axis: int | None) -> None:
+        self.mesh, self.radius_axis = mesh, radius_axis
         self._stride = 1 + max(int(cells.region.max()) for cells in mesh.cells)
         present = [
             np.flatnonzero(np.bincount(cells.nodes[cells.region == region].ravel())) * self._stride + region
@@ -35,7 +35,7 @@ class Geometry:
     def chunks(self, cells: Cells) -> Iterator[tuple[np.ndarray, Pieces]]:
         for start in range(0, len(cells.nodes), _CHUNK):
             nodes, region = cells.nodes[start : start + _CHUNK], cells.region[start : start + _CHUNK]
-            yield self.sites(nodes, region), pieces(cells.shape, self.mesh.points[nodes], self.cylindrical)
+            yield self.sites(nodes, region), pieces(cells.shape, self.mesh.points[nodes], self.radius_axis)
 
     def _sum_pieces(self) -> None:
         count = len(self._keys)
@@ -59,7 +59,7 @@ class Geometry:
         for nodes, regions in facets:
             sites = [self.sites(nodes, region).astype(np.int64) for region in regions.T[:sides]]
             keys.append((np.minimum(sites[0], sites[-1]) * count + np.maximum(sites[0], sites[-1])).ravel())
-            areas.append(pieces(FACET_SHAPES[nodes.shape[1]], self.mesh.points[nodes], self.cylindrical).volume.ravel())
+            areas.append(pieces(FACET_SHAPES[nodes.shape[1]], self.mesh.points[nodes], self.radius_axis).volume.ravel())
         key, area = sum_by_key(np.concatenate(keys), np.concatenate(areas))
         if (area <= 0).any() and area.sum() > 0:  # obtuse facets
             positive = np.maximum(area, 1e-3 * np.abs(area) + 1e-9 * area.mean())

@@ -25,10 +25,10 @@ class _Interval(NamedTuple):
 
 def _intervals(model: Model, axis: int) -> list[_Interval]:
     at, spacing = np.array(model.mesh.pins()[axis]).T
-    tables = [*model.regions.values(), *model.doping, *model.contacts.values()]
+    tables = [table for _, table in model.located_tables()]
     pins = list(at)
     for face in (face for table in tables if table.box for face in table.box.spans().get(axis, ())):
-        if at[0] < face < at[-1] and np.abs(np.subtract(pins, face)).min() > 1e-9 * max(1, np.abs(at).max()):
+        if at[0] < face < at[-1] and np.abs(np.subtract(pins, face)).min() > 1e-9 * np.abs(at).max():
             pins.append(face)
     pins.sort()
     intervals = []
@@ -39,9 +39,19 @@ def _intervals(model: Model, axis: int) -> list[_Interval]:
     return intervals
 
 
-def grid_size(model: Model) -> int:
-    """The number of nodes, void ones too. Nothing is allocated."""
-    return math.prod(1 + sum(i.cells for i in _intervals(model, axis)) for axis in range(len(model.mesh.pins())))
+def grid_size(model: Model) -> tuple[int, float]:
+    """The number of nodes, and about how many of them are not in the void. Nothing large is allocated."""
+    axes = [_intervals(model, axis) for axis in range(len(model.mesh.pins()))]
+    nodes = math.prod(1 + sum(interval.cells for interval in intervals) for intervals in axes)
+    if nodes > 1e15 or math.prod(map(len, axes)) > 1e6:
+        return nodes, nodes
+    middles = np.ix_(*([(interval.start + interval.stop) / 2 for interval in intervals] for intervals in axes))
+    cells = math.prod(np.ix_(*([float(interval.cells) for interval in intervals] for intervals in axes)))
+    filled = np.zeros(np.shape(cells), bool)
+    for region in model.regions.values():
+        spans = region.box.spans() if region.box else {}
+        filled |= np.array(math.prod((low < middles[a]) & (middles[a] < high) for a, (low, high) in spans.items()), bool)
+    return nodes, nodes * float(np.sum(cells * filled) / np.sum(cells))
 
 
 def _lines(intervals: list[_Interval]) -> np.ndarray:
@@ -61,4 +71,4 @@ def make_grid(model: Model) -> CellMesh:
     shape = list(_CORNERS)[dimension - 1]
     views = [tuple(slice(1, None) if far else slice(-1) for far in corner) for corner in _CORNERS[shape]]
     nodes = np.stack([index[view].ravel() for view in views], axis=1)
-    return CellMesh(points.reshape(-1, dimension), [Cells(shape, nodes, np.full(len(nodes), -1, np.int32))])
+    return CellMesh(np.pad(points.reshape(-1, dimension), ((0, 0), (0, 3 - dimension))), [Cells(shape, nodes, np.full(len(nodes), -1, np.int32))])

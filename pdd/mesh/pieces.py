@@ -12,9 +12,10 @@ class Pieces(NamedTuple):
     volume: np.ndarray  # (cell, corner)
 
 
-def pieces(shape: str, corners: np.ndarray, cylindrical: bool = False) -> Pieces:
-    """`corners` is (cell, corner, axis). A cylindrical mesh turns about x = 0."""
-    return _BY_SHAPE[shape](corners, 2 * np.pi * corners[..., 0] if cylindrical else np.ones(corners.shape[:2]))
+def pieces(shape: str, corners: np.ndarray, radius_axis: int | None = None) -> Pieces:
+    """`corners` is (cell, corner, axis). With a radius axis, the cells are turned once about its zero."""
+    weight = np.ones(corners.shape[:2]) if radius_axis is None else 2 * np.pi * corners[..., radius_axis]
+    return _BY_SHAPE[shape](corners, weight)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -44,8 +45,7 @@ _TRIANGLE_EDGES = np.array([[1, 2], [2, 0], [0, 1]])  # each is opposite the cor
 
 def _triangle(corners: np.ndarray, weight: np.ndarray) -> Pieces:
     side = corners[:, _TRIANGLE_EDGES[:, 1]] - corners[:, _TRIANGLE_EDGES[:, 0]]
-    normal = side[:, 0, :, None] * side[:, 1, None, :]
-    area = np.sqrt(((normal - normal.transpose(0, 2, 1)) ** 2).sum(axis=(1, 2)) / 8)[:, None]
+    area = np.linalg.norm(np.cross(side[:, 0], side[:, 1]), axis=1)[:, None] / 2
     half_cotangent = -_dot(np.roll(side, 1, axis=1), np.roll(side, 2, axis=1)) / (4 * area)
     wing = half_cotangent * _dot(side, side) / 4  # the triangle of a corner, an edge's middle and the circumcentre
     centre = (2 * wing * weight).sum(axis=1, keepdims=True) / area

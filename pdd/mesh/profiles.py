@@ -1,11 +1,15 @@
-"""Doping and composition at each site."""
+"""Doping, traps, composition and heat sources at each site."""
 
 import numpy as np
 
-from pdd.deck.device import Box, Doping
+from pdd.deck.depth_table import read_depth_table
+from pdd.deck.device import AXES, Box
+from pdd.deck.distributions import Distribution, HeatSource
 from pdd.deck.model import Model
+from pdd.deck.source import Key
 from pdd.mesh.cells import Cells
 from pdd.mesh.geometry import Geometry
+from pdd.physics.constants import MICRON
 
 
 def share_inside(geometry: Geometry, spans: dict[int, tuple[float, float]]) -> np.ndarray:
@@ -23,7 +27,7 @@ def share_inside(geometry: Geometry, spans: dict[int, tuple[float, float]]) -> n
         for sites, part in geometry.chunks(Cells(cells.shape, cells.nodes[near], cells.region[near])):
             corners = mesh.points[geometry.site_node[sites]]
             nudged = corners + 0.01 * (corners.mean(axis=1, keepdims=True) - corners)
-            volume = np.abs(part.volume)
+            volume = np.maximum(part.volume, 0.01 * part.volume.mean(axis=1, keepdims=True))
             np.add.at(whole, sites.ravel(), volume.ravel())
             for axis, (low, high) in spans.items():
                 volume = volume * ((nudged[..., axis] > low) & (nudged[..., axis] < high))
@@ -31,27 +35,67 @@ def share_inside(geometry: Geometry, spans: dict[int, tuple[float, float]]) -> n
     return np.where(on_face[geometry.site_node], within / np.maximum(whole, 1e-300), inside[geometry.site_node])
 
 
-def _dopant_density(model: Model, geometry: Geometry, entry: Doping) -> np.ndarray:
+def _share(model: Model, geometry: Geometry, entry: Distribution | HeatSource) -> np.ndarray:
+    """1 inside the entry's box and region, and falling off outside as it says."""
     box = entry.box or Box()
     decay = (entry.decay.x, entry.decay.y, entry.decay.z) if entry.decay else (0, 0, 0)
-    density = entry.concentration * share_inside(geometry, {a: span for a, span in box.spans().items() if not decay[a]})
+    share = share_inside(geometry, {axis: span for axis, span in box.spans().items() if not decay[axis]})
     distance = geometry.mesh.outside(geometry.mesh.points, box)
-    for axis in box.spans():
-        if decay[axis]:
-            density *= np.exp(-((distance[:, axis] / decay[axis]) ** 2))[geometry.site_node]
+    for axis in (axis for axis in box.spans() if decay[axis]):
+        scaled = distance[geometry.site_node, axis] / decay[axis]
+        if entry.profile == "erfc":
+            from scipy.special import erfc
+
+            share = share * erfc(scaled)
+        else:
+            share = share * np.exp(-(scaled**2))
     if entry.region is not None:
-        density *= geometry.site_region == list(model.regions).index(entry.region)
+        share = share * (geometry.site_region == list(model.regions).index(entry.region))
+    return share
+
+
+def _concentration(model: Model, geometry: Geometry, entry: Distribution) -> np.ndarray | float:
+    mesh = geometry.mesh
+    if entry.field:
+        return mesh.point_data[entry.field][geometry.site_node]
+    if callable(entry.concentration):
+        return np.asarray(entry.concentration(*mesh.points[geometry.site_node].T), float)
+    if entry.table and entry.direction:
+        depths, values = read_depth_table(model.source.locate(entry.table), entry.column, entry.depth_unit)
+        axis, sign = AXES.index(entry.direction[1]), int(entry.direction[0] + "1")
+        depth = sign * (mesh.points[geometry.site_node, axis] - entry.surface)
+        inside = (depth >= min(depths[0], 0) - mesh.tolerance) & (depth <= depths[-1] + mesh.tolerance)
+        return inside * np.expm1(np.interp(depth, depths, np.log1p(values)))
+    return entry.concentration or 0.0
+
+
+def _density(model: Model, geometry: Geometry, key: Key, entry: Distribution, warnings: list[str]) -> np.ndarray:
+    semiconductor = np.array([kind == "semiconductor" for kind in model.region_kinds()])[geometry.site_region]
+    share = _share(model, geometry, entry) * semiconductor
+    density = np.where(share > 0, share * _concentration(model, geometry, entry), 0.0)
+    if (bad := ~(np.abs(density) <= 5e22) | ((density < 0) & (entry.type != "net"))).any():
+        where = geometry.mesh.place(geometry.mesh.points[geometry.site_node[bad.argmax()]])
+        remedy = 'values are in cm^-3, and only type = "net" takes negative ones'
+        raise model.source.error(key, f"is {density[bad][0]:g} at {where}; {remedy}")
+    if entry.concentration != 0 and not density.any():
+        warnings.append(model.source.describe(key, "reaches no semiconductor node"))
     return density
 
 
 def site_profiles(model: Model, geometry: Geometry, warnings: list[str]) -> dict[str, np.ndarray]:
     values = {name: np.zeros(len(geometry.site_node)) for name in ("donors", "acceptors", "composition")}
-    semiconductor = np.array([kind == "semiconductor" for kind in model.region_kinds()])[geometry.site_region]
     for k, entry in enumerate(model.doping):
-        density = _dopant_density(model, geometry, entry) * semiconductor
-        if entry.concentration and not density.any():
-            warnings.append(model.source.describe(("doping", k), "reaches no semiconductor node"))
-        values[entry.type + "s"] += density
+        net = _density(model, geometry, ("doping", k), entry, warnings) * (-1 if entry.type == "acceptor" else 1)
+        values["donors"] += np.maximum(net, 0)
+        values["acceptors"] += np.maximum(-net, 0)
+    for k, trap in enumerate(model.traps):
+        values[f"trap_{k}"] = _density(model, geometry, ("traps", k), trap, warnings)
+    for k, source in enumerate(model.heat_sources):
+        volume = _share(model, geometry, source) * geometry.volume * model.mesh.area_factor * MICRON**3
+        if not volume.any():
+            raise model.source.error(("heat_sources", k), "covers no node; widen its box, or refine the mesh")
+        watts = volume * (source.density or (source.power or 0) / volume.sum())
+        values["heating"] = values.get("heating", 0) + watts
     for k, region in enumerate(model.regions.values()):
         here = geometry.site_region == k
         if region.grading:

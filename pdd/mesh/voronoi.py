@@ -23,16 +23,22 @@ class VoronoiMesh:
     """
 
     points: np.ndarray
+    axes: tuple[int, ...]  # along which the mesh extends
     node_number: np.ndarray  # in the whole mesh
     owned: int
     site_node: np.ndarray
     site_region: np.ndarray
     site_number: np.ndarray  # in the whole mesh
-    site_values: dict[str, np.ndarray]  # volume, donors, acceptors, composition
+    site_values: dict[str, np.ndarray]  # volume, donors, acceptors, composition, and what the deck's models need
     edges: np.ndarray  # (edge, end): sites
-    coupling: np.ndarray  # face area over edge length
+    edge_values: dict[str, np.ndarray]
     contacts: list[Surface]
-    interfaces: Surface
+    interfaces: list[Surface]
+
+    @property
+    def coupling(self) -> np.ndarray:
+        """Each edge's face area over its length."""
+        return self.edge_values["coupling"]
 
     @property
     def owned_sites(self) -> int:
@@ -52,6 +58,7 @@ class VoronoiMesh:
 
         return VoronoiMesh(
             self.points[nodes],
+            self.axes,
             nodes,
             owned,
             site_node,
@@ -59,7 +66,7 @@ class VoronoiMesh:
             sites,
             {name: values[sites] for name, values in self.site_values.items()},
             local[self.edges[edges]] - 1,
-            self.coupling[edges],
+            {name: values[edges] for name, values in self.edge_values.items()},
             [within(contact) for contact in self.contacts],
-            within(self.interfaces),
+            [within(interface) for interface in self.interfaces],
         )

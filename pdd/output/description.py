@@ -10,7 +10,6 @@ from pdd.materials.datasheet import datasheet
 from pdd.materials.laws import Conditions
 from pdd.materials.material import Material
 from pdd.mesh.build import DeviceMesh
-from pdd.mesh.contacts import extent
 from pdd.physics.constants import MICRON
 
 _USUAL_COMPOSITIONS: dict[str | None, float] = {"AlGaAs": 0.3, "InGaAs": 0.53, "InGaP": 0.49, "AlGaN": 0.25}
@@ -21,6 +20,18 @@ def columns(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def _quality(model: Model, mesh: DeviceMesh) -> list[list[str]]:
+    repair = mesh.repair
+    share = repair.negative_edges / len(mesh.voronoi.edges)
+    rows = [["Quality", f"{repair.negative_edges:,} negative couplings ({share:.2%}), {repair.negative_volumes:,} negative volumes"]]
+    if repair.negative_edges:
+        counts = [f"{count:,} in {name}" for name, count in zip(model.regions, repair.by_region, strict=True) if count]
+        effect = f"{repair.error_if_dropped:.2%} if they were dropped, {repair.error:.3%} as they are repaired"
+        rows += [["", ", ".join(counts)], *(["", f"among the worst: {mesh.cells.place(at)}"] for at in repair.worst_edges)]
+        rows += [["", f"error of a region's conductance: {effect}"]]
+    return rows
+
+
 def describe(model: Model, mesh: DeviceMesh) -> str:
     voronoi, physics, values = mesh.voronoi, model.physics, mesh.voronoi.site_values
     cells = ", ".join(f"{len(block.nodes):,} {block.shape} cells" for block in mesh.cells.cells)
@@ -28,9 +39,10 @@ def describe(model: Model, mesh: DeviceMesh) -> str:
     heat = "self-heating" if physics.self_heating else "isothermal"
     overview = [
         ["Physics", f"{physics.statistics} statistics, {heat}, ambient {physics.temperature:g} K"],
-        ["Mesh", f"{mesh.cells.dimension}D, {len(voronoi.points):,} nodes, {cells}"],
-        ["Extent", extent(mesh.cells)],
+        ["Mesh", f"{mesh.cells.dimension}D{' cylindrical' * model.mesh.cylindrical}, {len(voronoi.points):,} nodes, {cells}"],
+        ["Extent", mesh.cells.extent],
         ["Edges", f"{len(length):,}, from {length.min():.3g} to {length.max():.3g} um long"],
+        *_quality(model, mesh),
     ]
     regions = [["Region", "material", "nodes", "volume (um^3)", "net doping (cm^-3)"]]
     for k, (name, region) in enumerate(model.regions.items()):

@@ -3,10 +3,11 @@
 from typing import Any
 
 from pdd.deck.analyses import Analysis
+from pdd.output.circuits import circuit_file
 from pdd.output.folder import Folder
 from pdd.output.hdf5 import Rows
 from pdd.output.ordering import Ordering
-from pdd.solver.readings import Reading
+from pdd.solver.readings import Foster, Reading
 from pdd.system.device import Device
 from pdd.system.nodal import UNITS, NodalFields
 
@@ -30,8 +31,13 @@ class Recorder:
 
     def add(self, analysis: Analysis, record: dict[str, Any], reading: Reading, bias: str) -> None:
         """A row, and the fields of the solution that is loaded."""
-        if analysis.fields == "all" and reading.has_new_fields:
-            self.save_fields(analysis, record, record["points"], reading.row.get("time"))
+        if reading.has_new_fields and (analysis.fields == "all" or (analysis.fields == "last" and reading.is_last)):
+            self._save_fields(analysis, record, record["points"], reading.row.get("time"))
+        if isinstance(reading.extra, Foster):
+            record |= {"R_th": reading.extra.resistance, "foster": reading.extra.stages, "fit_error": reading.extra.error}
+        if self._folder and reading.extra:
+            name, text = circuit_file(analysis.name, record["points"], reading.extra, bias)
+            self._folder.write_text(name, lambda: text)
         if self._folder:
             self._folder.write_row(analysis.name, record["points"], reading.row)
         else:
@@ -45,7 +51,7 @@ class Recorder:
         record["peak"] = max(record.get("peak", peak), peak, key=lambda p: (p["temperature"], p["power"]))
         record["points"] += 1
 
-    def save_fields(self, analysis: Analysis, record: dict[str, Any], row: int, time: float | None = None) -> None:
+    def _save_fields(self, analysis: Analysis, record: dict[str, Any], row: int, time: float | None) -> None:
         self._nodal = self._nodal or NodalFields(self._device)
         fields = {name: self._ordering.to_file(values, UNITS[name]) for name, values in self._nodal().items()}
         saved = record["fields"] = [*(e for e in record["fields"] if e[0] != row), (row, row if time is None else time)]

@@ -49,8 +49,9 @@ class Result:
         count = len(next(iter(self.table(name).values()), ()))
         saved = [number for number in self._store.rows_with_fields(name) if number < count]
         number = row + count if row < 0 else row
-        if self.summary["analyses"][name]["type"] == "ac" and number < count:  # frequencies share their bias's fields
-            number -= number % len(next(a for a in self.summary["deck"]["analysis"] if a["name"] == name)["frequencies"])
+        if self.summary["analyses"][name]["type"] == "ac" and 0 <= number < count:  # a bias's frequencies share fields
+            frequencies = self.table(name)["frequency"][: number + 1]
+            number = int(np.flatnonzero(frequencies == frequencies[0])[-1])
         if number not in saved:
             raise InputError(f'analysis "{name}" has no fields for row {row}; the rows with fields are {saved}')
         mesh = self._store.mesh()

@@ -2,23 +2,14 @@
 
 import numpy as np
 
-from pdd.mesh.cells import SHAPES
-
-SIMPLICES = {
-    "line": [(0, 1)],
-    "triangle": [(0, 1, 2)],
-    "quad": [(0, 1, 2), (0, 2, 3)],
-    "tetra": [(0, 1, 2, 3)],
-    "wedge": [(0, 1, 2, 3), (1, 2, 3, 4), (2, 3, 4, 5)],
-    "hexahedron": [(0, 1, 2, 6), (0, 2, 3, 6), (0, 3, 7, 6), (0, 7, 4, 6), (0, 4, 5, 6), (0, 5, 1, 6)],
-}
+from pdd.mesh.cells import SIMPLICES, axes_of
 
 
 def sample(
     nodes: np.ndarray, cells: dict[str, np.ndarray], fields: dict[str, np.ndarray], points: np.ndarray
 ) -> dict[str, np.ndarray]:
-    dimension = SHAPES[next(iter(cells))].dimension
-    nodes, points, slack = nodes[:, :dimension], points[:, :dimension], 1e-9 * np.abs(nodes).max()
+    axes = axes_of(nodes)
+    dimension, nodes, points, slack = len(axes), nodes[:, axes], points[:, axes], 1e-9 * np.abs(nodes).max()
     corners, weights = np.zeros((len(points), dimension + 1), int), np.full((len(points), dimension + 1), np.nan)
     for shape, block in cells.items():
         for axis in range(dimension):

@@ -23,7 +23,7 @@ _NODAL = ("volume", "donors", "acceptors")
 def mesh_datasets(mesh: DeviceMesh) -> dict[str, Rows]:
     cells, voronoi = mesh.cells, mesh.voronoi
     volume = np.bincount(voronoi.site_node, voronoi.site_values["volume"])
-    datasets = {"points": whole(np.pad(cells.points, ((0, 0), (0, 3 - cells.dimension))), "um")}
+    datasets = {"points": whole(cells.points, "um")}
     datasets |= {block.shape: whole(block.nodes) for block in cells.cells}
     if len(cells.cells) > 1:
         parts = [np.c_[np.tile(_TOPOLOGIES[c.shape][1], (len(c.nodes), 1)), c.nodes].ravel() for c in cells.cells]

@@ -9,9 +9,10 @@ from pdd.physics.carriers import Carriers
 from pdd.physics.constants import BOLTZMANN, CHARGE
 from pdd.physics.special import bernoulli, logarithmic_mean_shortfall
 
-# Every edge conducts at least as if it had this density (cm⁻³). Without that, the equations of a cold wide-gap
-# material underflow. What leaks through it is far below 1e-30 A.
+# Every edge conducts at least as if it had this density (cm⁻³), at a mobility of 1000 cm²/(V s). Without that, the
+# equations of a cold wide-gap material underflow. What leaks through it is far below 1e-30 A.
 DENSITY_FLOOR = 1e-40
+CONDUCTIVITY_FLOOR = CHARGE * 1000 * DENSITY_FLOOR
 
 
 class Edge(NamedTuple):
@@ -75,9 +76,9 @@ def _flux(edge: Edge, k: Carriers, l: Carriers, mobility: Real, g: Real, voltage
     forward = push > 0
     upwind = np.where(forward, k.density, l.density) * bernoulli(np.where(forward, -drift, drift))
     size = np.where(forward, push, -push)
-    current = charge * voltage * upwind * np.expm1(-size) * np.where(forward, -1.0, 1.0) - DENSITY_FLOOR * force
-    density = upwind / bernoulli(-size) + DENSITY_FLOOR
-    return Flux(CHARGE * mobility * current, CHARGE * mobility * density, force, seebeck)
+    upwind = CHARGE * mobility * upwind
+    current = charge * voltage * upwind * np.expm1(-size) * np.where(forward, -1.0, 1.0)
+    return Flux(current - CONDUCTIVITY_FLOOR * force, upwind / bernoulli(-size) + CONDUCTIVITY_FLOOR, force, seebeck)
 
 
 def thermal_voltage_flux(edge: Edge, k: Carriers, l: Carriers, mobility: Real) -> Flux:

@@ -22,9 +22,9 @@ def intrinsic_density(electrons: Carriers, holes: Carriers, temperature: Real) -
     return np.exp((electrons.log_dos + holes.log_dos - gap / (BOLTZMANN * temperature)) / 2)
 
 
-def shockley_read_hall(n: Real, p: Real, n_trap: Real, p_trap: Real, lifetime_n: Real, lifetime_p: Real) -> Real:
-    """`n_trap` and `p_trap` are the densities when the Fermi level is at the trap."""
-    return 1 / (lifetime_p * (n + n_trap + DENSITY_FLOOR) + lifetime_n * (p + p_trap + DENSITY_FLOOR))
+def shockley_read_hall(n: Real, p: Real, intrinsic: Real, lifetime_n: Real, lifetime_p: Real) -> Real:
+    """Through a trap at the intrinsic level."""
+    return 1 / (lifetime_p * (n + intrinsic + DENSITY_FLOOR) + lifetime_n * (p + intrinsic + DENSITY_FLOOR))
 
 
 def band_to_band(n: Real, p: Real, radiative: Real, auger_n: Real, auger_p: Real) -> Real:

@@ -9,7 +9,7 @@ from pdd._parallel import largest, total
 from pdd.solver.border import Drive, Drives
 from pdd.solver.diagnosis import worst_place
 from pdd.solver.equilibrium import equilibrium
-from pdd.solver.linear import LinearFailure, LinearSolver, prefers_direct
+from pdd.solver.linear import LinearFailure, LinearSolver
 from pdd.solver.newton import Newton
 from pdd.solver.options import Options
 from pdd.system import terminals
@@ -51,7 +51,7 @@ class Bench:
         self.on_move: Callable[[], None] = lambda: None
 
     def start_in_equilibrium(self) -> None:
-        solution, steps = equilibrium(self.device, self.updates, self.options, not prefers_direct(self.device))
+        solution, steps = equilibrium(self.device, self.updates, self.options)
         self.newton.iterations += steps
         self.point = self.measure(solution, tuple(Drive(1, r, 0) for r in self.resistances.tolist()), np.inf)
 
@@ -69,7 +69,7 @@ class Bench:
         return Point(solution, drives, basins, np.array(currents), list(gradients), hottest, tolerance)
 
     def _site_rises(self, solution: np.ndarray) -> np.ndarray:
-        return np.append(solution, 0.0)[self.device.unknowns.dofs[: -len(self.contacts), TEMPERATURE]]
+        return np.append(solution, 0.0)[self.device.unknowns.dofs[: len(self.device.mesh.local.site_node), TEMPERATURE]]
 
     def voltages(self, point: Point) -> np.ndarray:
         """As applied, outside the series resistors."""

@@ -22,8 +22,9 @@ class Biasing:
         bench, model = self._bench, self._bench.device.model
         ambient, contacts = model.physics.temperature, model.contacts
         rises = [(c.temperature or ambient) - ambient if c.is_heat_sink else 0.0 for c in contacts.values()]
-        if model.physics.self_heating and any(rises) and not self._ramp.to({}, np.array(rises) / TEMPERATURE_UNIT, LOOSE):
-            raise ConvergenceError(f"while bringing the heat sinks to their temperatures: {bench.failure(bench.point)}")
+        sinks = np.array([rise / TEMPERATURE_UNIT for rise in rises] + [1.0] * bool(model.heat_sources))
+        if model.physics.self_heating and sinks.any() and not self._ramp.to({}, sinks, LOOSE):
+            raise ConvergenceError(f"while turning on the heat sinks and sources: {bench.failure(bench.point)}")
         if voltages := {name: Setting(voltage=c.voltage) for name, c in contacts.items() if c.voltage}:
             self.apply(voltages)
 

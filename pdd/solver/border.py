@@ -3,7 +3,7 @@
 Their unknowns are held in the sparse solve. A small dense system then finds how far each must move.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,13 +39,13 @@ class Border:
         self.gradients: list[np.ndarray] = []
         self.responses: list[np.ndarray] = []
 
-    def linearize(self, current: Callable[[int | None, list[int]], tuple[float, np.ndarray]]) -> np.ndarray:
-        """By how much each condition is missed. `current` gives that of a contact or an island, and its gradient."""
+    def linearize(self) -> np.ndarray:
+        """By how much each condition is missed, for the solution that is loaded."""
         device, missed = self._device, []
         self.gradients, self.responses = [], []
         for k, (drive, members) in enumerate(zip(self._drives, self.members, strict=True)):
             contact = self.contacts[k] if k < len(self.contacts) else None
-            value, gradient = current(contact, members)
+            value, gradient = device.assembler.functional(self._basins.weights(members))
             gradient = drive.on_current * gradient
             gradient[self._dofs[k]] += drive.on_voltage
             voltage = 0.0 if contact is None else device.assembler.solution[device.voltage_dofs[contact]]
@@ -53,14 +53,18 @@ class Border:
             self.gradients.append(gradient)
         return np.array(missed)
 
+    def units(self) -> Iterator[np.ndarray]:
+        """For each condition, the right-hand side that moves its unknown by one."""
+        for dofs in self._dofs:
+            unit = np.zeros(self._device.unknowns.owned)
+            unit[dofs] = 1
+            yield unit
+
     def complete(self, step: np.ndarray, missed: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Add to a step, in which the held unknowns stay, the moves of these that make up for what is missed."""
         if not self._dofs:
             return step
-        for dofs in self._dofs[len(self.responses) :]:
-            unit = np.zeros(self._device.unknowns.owned)
-            unit[dofs] = 1
-            self.responses.append(solve(unit))
+        self.responses = self.responses or [solve(unit) for unit in self.units()]
         products = [[np.dot(gradient, vector) for vector in (*self.responses, step)] for gradient in self.gradients]
         system = total(self._device.comm, products)
         system[:, -1] = missed - system[:, -1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdd.mesh.contacts import place
+from pdd.mesh.cells import place
 from pdd.physics.constants import MICRON
 from pdd.system.device import Device
 
@@ -24,4 +24,4 @@ def peak(device: Device, values: np.ndarray) -> tuple[float, int, list[float], s
 
 def worst_place(device: Device, step: np.ndarray) -> str:
     _, field, position, region = peak(device, np.abs(step))
-    return f'{_EQUATIONS[field]} is furthest from its solution at {place(position)}, in region "{region}"'
+    return f'{_EQUATIONS[field]} is furthest from its solution at {place(position, device.mesh.local.axes)}, in region "{region}"'

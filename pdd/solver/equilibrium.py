@@ -6,7 +6,7 @@ import numpy as np
 
 from pdd.errors import ConvergenceError
 from pdd.solver.diagnosis import worst_place
-from pdd.solver.linear import FieldSolver, LinearFailure
+from pdd.solver.linear import BlockSolver, LinearFailure
 from pdd.solver.options import Options
 from pdd.solver.updates import Updates
 from pdd.system.device import Device
@@ -16,11 +16,11 @@ from pdd.system.state import POTENTIAL
 _MOST_STEPS = 500
 
 
-def equilibrium(device: Device, updates: Updates, options: Options, iterative: bool) -> tuple[np.ndarray, int]:
+def equilibrium(device: Device, updates: Updates, options: Options) -> tuple[np.ndarray, int]:
     """The solution, and the number of Newton steps that it took."""
     assembler, solution = device.assembler, neutral_potential(device)
-    step = np.zeros_like(solution)
-    with closing(FieldSolver(device, POTENTIAL, options, "equilibrium_", iterative)) as solver:
+    step, taken, reach = np.zeros_like(solution), np.zeros_like(solution), np.full_like(solution, np.inf)
+    with closing(BlockSolver(device, POTENTIAL, options, "equilibrium_")) as solver:
         for count in range(1, _MOST_STEPS):
             assembler.load(solution)
             residual = assembler.linearize()[solver.dofs]
@@ -29,7 +29,11 @@ def equilibrium(device: Device, updates: Updates, options: Options, iterative: b
                 step[solver.dofs] = solver.solve(-residual, 1e-3)
             except LinearFailure:
                 break
-            solution = device.unknowns.with_ghosts(solution + updates.poisson(step))
+            if device.model.traps or device.model.physics.incomplete_ionization:
+                # Their charge levels off on both sides, so Newton's method can swing to and fro across it.
+                reach = np.where(step * taken < 0, np.maximum(np.abs(taken) / 2, updates.thermal_voltage), 1.5 * reach)
+            taken = np.clip(updates.poisson(step), -reach, reach)
+            solution = device.unknowns.with_ghosts(solution + taken)
             if updates.size(step) < 1e-4:
                 return solution, count
     raise ConvergenceError(f"no equilibrium was found; {worst_place(device, step * updates.weight)}")

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from pdd._parallel import largest
 from pdd.solver import presets
-from pdd.solver.options import Options, petsc_errors
+from pdd.solver.options import Options, has_failed, petsc_errors
 from pdd.system.device import Device
 from pdd.system.state import FIELDS, POTENTIAL
 
@@ -21,7 +21,7 @@ class LinearFailure(Exception):
 
 
 def prefers_direct(device: Device) -> bool:
-    return device.mesh.nodes <= (np.inf, 150_000, 1_500)[device.mesh.local.points.shape[1] - 1]
+    return device.mesh.nodes <= (np.inf, 150_000, 1_500)[device.mesh.dimension - 1]
 
 
 class LinearSolver:
@@ -44,7 +44,7 @@ class LinearSolver:
         self.ksp = self._create("", presets.fieldsplit() if self.is_split else self._direct())
 
     def _direct(self) -> presets.Preset:
-        return presets.direct(self._device.comm.size, self._device.mesh.local.points.shape[1] == 1)
+        return presets.direct(self._device.comm.size, self._device.mesh.dimension == 1)
 
     def _create(self, prefix: str, preset: presets.Preset) -> PETSc.KSP:
         unknowns = self._unknowns
@@ -63,14 +63,14 @@ class LinearSolver:
                     split.destroy()
         return ksp
 
-    def prepare(self, held: np.ndarray) -> None:
+    def prepare(self, held: np.ndarray, afresh: bool = False) -> None:
         """After assembly: scale the rows, and make those of the held unknowns the identity's."""
         assembler, comm = self._device.assembler, self._unknowns.comm
         slots = assembler.sparsity.diagonal
         diagonal = np.abs(assembler.values[slots]) + 1e-300
         diagonal[held] = 1.0
         drift = np.inf
-        if self._reference is not None and np.array_equal(held, self._held):
+        if self._reference is not None and not afresh and np.array_equal(held, self._held):
             ratio = diagonal / self._reference
             drift = max(ratio.max(initial=1), 1 / ratio.min(initial=1))
         limit = _STALE_MULTIGRID if self.is_split else _STALE_FACTORS
@@ -97,7 +97,7 @@ class LinearSolver:
         self.ksp.setOperators(self.matrix)  # or setUp would see nothing to do
         with petsc_errors():
             self.ksp.setUp()
-        return not largest(self._unknowns.comm, abs(self.ksp.getPC().getFailedReason()))
+        return not largest(self._unknowns.comm, has_failed(self.ksp.getPC()))
 
     def fall_back_if_due(self, at_once: bool = False) -> bool:
         """Change to a stronger solver if the iterative one keeps failing. The next Jacobian is the first to use it."""
@@ -151,14 +151,14 @@ class LinearSolver:
             thing.destroy()
 
 
-class FieldSolver:
+class BlockSolver:
     """Solves for one field while the others are held."""
 
-    def __init__(self, device: Device, field: int, options: Options, prefix: str, iterative: bool) -> None:
+    def __init__(self, device: Device, field: int, options: Options, prefix: str) -> None:
         self._device, self.dofs = device, device.unknowns.of_field(field)
         self._set = device.unknowns.index_set(self.dofs)
-        self.matrix: PETSc.Mat | None = None
-        options.preset(presets.one_field(device.comm.size, iterative), prefix)
+        self.matrix: PETSc.Mat = None
+        options.preset(presets.one_field(device.comm.size, not prefers_direct(device)), prefix)
         self.ksp = PETSc.KSP().create(device.comm)
         self.ksp.setOptionsPrefix(prefix or None)
         with petsc_errors():
@@ -170,7 +170,6 @@ class FieldSolver:
         self.ksp.setOperators(self.matrix)
 
     def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
-        assert self.matrix
         vector, solution = self.matrix.createVecs()
         vector.array[:] = right
         self.ksp.setTolerances(tolerance)

@@ -1,6 +1,5 @@
 """Newton's method for the coupled system, on SNES."""
 
-import ctypes
 import os
 from typing import Any
 
@@ -10,7 +9,7 @@ from petsc4py import PETSc
 from pdd._parallel import largest
 from pdd.solver.border import Border, Drives
 from pdd.solver.linear import LinearFailure, LinearSolver
-from pdd.solver.options import Options, library, petsc_errors
+from pdd.solver.options import Options, never_rebuild_preconditioner, petsc_errors
 from pdd.solver.updates import Updates
 from pdd.system.basins import Basins
 from pdd.system.device import Device
@@ -36,12 +35,12 @@ class Newton:
         self.last_step = np.zeros(device.unknowns.size)
         self.trouble = ""
         self._x, self._f = linear.matrix.createVecs()
-        self._lags_itself = "snes_lag_preconditioner" not in options.given
         options.preset(_PRESET)
         self.snes = PETSc.SNES().create(device.comm)
         self.snes.setKSP(linear.ksp)
         self.snes.setFunction(self._residual, self._f)
         self.snes.setJacobian(self._jacobian, linear.matrix)
+        never_rebuild_preconditioner(self.snes)  # the linear solver does that when it is due
         with petsc_errors():
             self.snes.setFromOptions()
         self.snes.setLineSearchPreCheck(self._shape_step)
@@ -50,7 +49,7 @@ class Newton:
 
     def solve(self, guess: np.ndarray, drives: Drives, basins: Basins, tolerance: float) -> np.ndarray | None:
         """The solution, which is left loaded, or None. Terminals that no current moves keep the guess's values."""
-        self._border, self._basins, self._tolerance = Border(self.device, basins, drives), basins, tolerance
+        self._border, self._tolerance = Border(self.device, basins, drives), tolerance
         self.sizes, self.shifts, self.trouble = [], [], ""
         self.linear.scale[:] = 0  # until there is a Jacobian to scale by
         self._x.array[:] = guess[: self.device.unknowns.owned]
@@ -68,9 +67,6 @@ class Newton:
         self.device.assembler.load(solution)
         return solution
 
-    def current(self, contact: int | None, members: list[int]) -> tuple[float, np.ndarray]:
-        return self.device.assembler.functional(self._basins.weights(members))
-
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         self._load(x)
         f.array[:] = self.device.assembler.residual() * self.linear.scale
@@ -78,14 +74,12 @@ class Newton:
     def _linearize(self) -> np.ndarray:
         residual = self.device.assembler.linearize()
         self.linear.prepare(self._border.held)
-        self._missed = self._border.linearize(self.current)
+        self._missed = self._border.linearize()
         return residual * self.linear.scale
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
         self._load(x)
         self._f.array[:] = self._linearize()  # the rows have a new scale
-        if self._lags_itself:  # `prepare` has set the preconditioner up, if that was due
-            library().SNESSetLagPreconditioner(ctypes.c_void_p(snes.handle), ctypes.c_longlong(-1))
         self.linear.aim(RTOL * (1e-3 if self._border.members else 1), 1e-3 * self._tolerance * self.updates.thermal_voltage)
 
     def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
@@ -125,7 +119,7 @@ class Newton:
     def tangent(self, solution: np.ndarray, drives: Drives, basins: Basins, rates: np.ndarray, sinks: np.ndarray | None) -> np.ndarray:
         """How the solution changes when the drives' values and the sinks' temperatures change at these rates."""
         device = self.device
-        self._border, self._basins = Border(device, basins, drives), basins
+        self._border = Border(device, basins, drives)
         device.assembler.load(solution)
         self._linearize()
         right = np.zeros(device.unknowns.size + 1)

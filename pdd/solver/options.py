@@ -12,15 +12,26 @@ from pdd.errors import InputError
 
 
 @cache
-def library() -> Any:
+def _library() -> Any:
     """PETSc's C interface, for the few functions that older releases of petsc4py lack."""
     return ctypes.CDLL(PETSc.__file__)
 
 
 def _is_used(name: str) -> bool:
     used = ctypes.c_int()
-    library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
+
+
+def has_failed(preconditioner: PETSc.PC) -> bool:
+    """On this rank, in its last set-up."""
+    reason = ctypes.c_int()
+    _library().PCGetFailedReason(ctypes.c_void_p(preconditioner.handle), ctypes.byref(reason))
+    return bool(reason.value)
+
+
+def never_rebuild_preconditioner(snes: PETSc.SNES) -> None:
+    _library().SNESSetLagPreconditioner(ctypes.c_void_p(snes.handle), ctypes.c_longlong(-1))
 
 
 class Options:
@@ -40,7 +51,7 @@ class Options:
         at_exit = ("log_", "options_", "memory_view", "malloc_", "objects_dump", "citations")
         return [name for name in self.given if not name.startswith(at_exit) and not _is_used(name)]
 
-    def restore(self) -> None:
+    def close(self) -> None:
         for name, value in self._database.getAll().items():
             if name not in self._before:
                 del self._database[name]

@@ -65,7 +65,7 @@ def overlapping_ilu() -> Preset:
 def has_room_to_factor(device: Device) -> bool:
     """By the fill of nested dissection."""
     nodes, ranks = device.mesh.nodes, device.comm.size
-    per_node = (3, 8 * math.log2(nodes), 12 * nodes ** (1 / 3))[device.mesh.local.points.shape[1] - 1]
+    per_node = (3, 8 * math.log2(nodes), 12 * nodes ** (1 / 3))[device.mesh.dimension - 1]
     size = 12 * device.unknowns.total**2 / nodes * per_node
     return (size / ranks if has("mumps") else size) < memory_per_rank(device.comm)
 

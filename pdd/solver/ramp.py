@@ -52,7 +52,7 @@ class Ramp:
             if slope is None or self._step < 1e-4 * max(1.0, np.abs(self._position(point) * way).max()):
                 self._last = None
                 return False
-            step = left / math.ceil(left / min(self._step, self._caution(point, slope, last)) - 1e-6)
+            step = left / max(1, math.ceil(left / min(self._step, self._caution(point, slope, last)) - 1e-6))
             arrives = step == left
             position = target if arrives else target - (left - step) * way
             leg = self._try(position, _Leg(way, step, point, slope, point, None), last, tolerance if arrives else LOOSE)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdd._parallel import total
 from pdd.errors import ConvergenceError
 from pdd.solver.bench import Bench, Point
 from pdd.solver.diagnosis import peak
@@ -13,14 +14,28 @@ from pdd.system.state import TEMPERATURE
 _CURRENT_LIMIT, _ENERGY_LIMIT = 1e-6, 1e-4
 
 
+class Network(NamedTuple):
+    ports: list[str]
+    frequencies: list[float]
+    admittance: np.ndarray  # (frequency, port, port)
+
+
+class Foster(NamedTuple):
+    resistance: float  # R_th, K/W
+    stages: list[dict[str, float]]  # each with "R" and "tau"
+    error: float  # the largest, as a share of R_th
+
+
 class Reading(NamedTuple):
     row: dict[str, float]
     current_balance: float
     energy_balance: float
-    power: float  # electrical, into the device
+    power: float  # into the device
     hot_spot: tuple[list[float], str]  # its position in µm and its region
     is_turning_point: bool = False
     has_new_fields: bool = True
+    is_last: bool = False  # of the rows that have fields
+    extra: Network | Foster | None = None  # goes into a file of its own
 
 
 def read(bench: Bench, point: Point, steady: bool = True) -> Reading:
@@ -32,9 +47,11 @@ def read(bench: Bench, point: Point, steady: bool = True) -> Reading:
         row |= {f"{prefix}_{name}": value + 0.0 for (name, contact), value in pairs if contact.is_electrical}
     row["T_max"] = point.hottest
     voltages = point.solution[device.voltage_dofs]
-    power = float(voltages @ point.currents)
+    prescribed = total(bench.comm, [device.layout.site_values.get("heating", np.zeros(0))[: device.mesh.local.owned_sites].sum()])
+    power = float(voltages @ point.currents + prescribed[0])
     current_balance = abs(point.currents.sum()) / (np.abs(point.currents).max() or 1)
-    energy_balance, hot_spot = 0.0, ([], "")  # type: tuple[float, tuple[list[float], str]]
+    energy_balance = 0.0
+    hot_spot: tuple[list[float], str] = ([], "")
     if model.physics.self_heating:
         heats = [terminals.heat_flow(device, k) for k in range(len(model.contacts))]
         row |= {f"Q_{name}": heat + 0.0 for name, heat in zip(model.contacts, heats, strict=True)}

@@ -26,6 +26,12 @@ class Progress:
     notes: dict[str, Any] = field(default_factory=dict)
     solutions: dict[str, np.ndarray] = field(default_factory=dict)
 
+    def keep(self, bench: Bench, name: str) -> None:
+        self.solutions[name], self.notes[name] = bench.point.solution, bench.point.drives
+
+    def go_back(self, bench: Bench, name: str) -> None:
+        bench.point = bench.measure(self.solutions[name], tuple(Drive(*drive) for drive in self.notes[name]), LOOSE)
+
 
 def sweep_points(bench: Bench, biasing: Biasing, analysis: Dc, progress: Progress, done: int) -> Iterator[None]:
     """Brings the bench to each point after the first `done`. A curve starts from the first point of the one before."""
@@ -34,17 +40,16 @@ def sweep_points(bench: Bench, biasing: Biasing, analysis: Dc, progress: Progres
     for index in range(done, len(curves) * len(points)):
         curve, place = divmod(index, len(points))
         if curve and not place:
-            drives = tuple(Drive(*drive) for drive in progress.notes["first_drives"])
-            bench.point = bench.measure(progress.solutions["first"], drives, LOOSE)
+            progress.go_back(bench, "first")
         biasing.apply(analysis.bias | curves[curve] | points[place])
         if analysis.family and not place:
-            progress.solutions["first"], progress.notes["first_drives"] = bench.point.solution, bench.point.drives
+            progress.keep(bench, "first")
         yield
 
 
 def dc(bench: Bench, biasing: Biasing, analysis: Dc, progress: Progress) -> Iterator[Reading]:
     for _ in sweep_points(bench, biasing, analysis, progress, progress.rows):
-        yield read(bench, bench.point)
+        yield read(bench, bench.point)._replace(is_last=progress.rows + 1 == analysis.rows())
 
 
 def trace(bench: Bench, biasing: Biasing, analysis: Trace, progress: Progress) -> Iterator[Reading]:
@@ -60,12 +65,12 @@ def trace(bench: Bench, biasing: Biasing, analysis: Trace, progress: Progress) -
         else:
             heading = Heading(False, float(np.sign(voltage)) or 1.0)
         notes |= {"heading": asdict(heading), "ended": not heading.sense or point.hottest >= (until.temperature or np.inf)}
-        yield read(bench, point)
+        yield read(bench, point)._replace(is_last=notes["ended"])
     curve = Curve(bench, contact, Heading(**notes["heading"]), analysis.step, TIGHT)
     while not notes["ended"]:
         if progress.rows >= _MOST_TRACE_ROWS / min(analysis.step, 1):
             raise ConvergenceError(f"no limit in `until` is reached after {progress.rows} steps, at {bench.bias(bench.point)}")
         event = curve.step(until, either_sign=until.voltage is not None)
         notes |= {"heading": asdict(curve.heading), "ended": event == "end"}
-        yield read(bench, bench.point)._replace(is_turning_point=event == "fold")
+        yield read(bench, bench.point)._replace(is_turning_point=event == "fold", is_last=event == "end")
     biasing.hold_voltage(contact)

@@ -1,6 +1,6 @@
 """The one assembler: it sums any terms into the residual and the exact Jacobian."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -110,6 +110,14 @@ class Assembler:
         self._run(self._jacobian_loops, terms)
         self.matrix.assemble()
         return self._residual[:-1]
+
+    def write_links(self, links: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
+        """Makes `matrix` that of a linear network: pairs of unknowns that a term couples, and their conductance."""
+        self.values.fill(0)
+        for a, b, conductance in links:
+            for row, column, sign in ((a, a, 1), (b, b, 1), (a, b, -1), (b, a, -1)):
+                np.add.at(self.values, self.sparsity.slots(self._row[False][row], column), sign * conductance)
+        self.matrix.assemble()
 
     @cached_property
     def _functional_loops(self) -> Loops:

@@ -40,7 +40,7 @@ def _divide(device: Device, fields: tuple[int, ...], seeds: np.ndarray, graph: G
     is_seed = np.zeros(unknowns.size, bool)
     is_seed[seeds] = True
     is_ghost = np.arange(unknowns.size) >= unknowns.owned
-    inside = np.isin(unknowns.field, fields) & ~is_ghost
+    inside = np.isin(unknowns.field, fields) & ~is_ghost & ~unknowns.is_terminal
     inside[graph.a] = inside[graph.b] = inside[seeds] = True
     index = np.cumsum(inside) - 1
     graph = Graph(index[graph.a], index[graph.b], graph.weight)
@@ -62,7 +62,7 @@ def find_basins(device: Device, previous: Basins | None = None) -> Basins:
     """For the solution that is loaded."""
     links = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for term in device.terms:
-        links += [(term.dofs(a), term.dofs(b), weight) for (a, b), weight in term.conductances().items()]
+        links += term.conductances()
     graph = Graph(*map(np.concatenate, zip(*links, strict=True)))
     favoured = [island.anchor for island in previous.islands] if previous else []
     found = _divide(device, CARRIERS, device.voltage_dofs, graph, favoured)
@@ -84,7 +84,7 @@ def find_basins(device: Device, previous: Basins | None = None) -> Basins:
 def check_connections(device: Device) -> None:
     """Refuse a part that no contact reaches, since its potential or temperature would be undefined."""
     model, unknowns = device.model, device.unknowns
-    networks = [(CARRIERS, device.voltage_dofs, "electrical contact", "add a contact, or remove the part")]
+    networks = [(CARRIERS, device.voltage_dofs, "electrical contact", "add a contact, or set heat_only = true")]
     if model.physics.self_heating:
         remedy = "give it a contact with a finite thermal_resistance, or set physics.self_heating = false"
         networks.append(((TEMPERATURE,), device.sink_dofs, "heat sink", remedy))
@@ -96,6 +96,6 @@ def check_connections(device: Device) -> None:
         a, b = np.concatenate(pairs, axis=1)
         basin = _divide(device, fields, seeds, Graph(a, b, np.ones(len(a))), []).basin
         lost = np.r_[(basin >= 0) & ~np.isin(basin, basin[seeds]), False][unknowns.dofs].any(axis=1)
-        regions = set().union(*device.comm.allgather(set(device.mesh.local.site_region[lost[: -len(seeds)]])))
+        regions = set().union(*device.comm.allgather(set(device.mesh.local.site_region[lost[: len(device.mesh.local.site_node)]])))
         names = [name for k, name in enumerate(model.regions) if k in regions]
         model.source.refuse((("regions", name), f"a part of it has no path to any {what}; {remedy}") for name in names)

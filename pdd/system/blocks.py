@@ -8,7 +8,7 @@ import numpy as np
 from pdd.autodiff.derivatives import Differentiator, given
 from pdd.autodiff.expression import Expr, Real
 from pdd.autodiff.loop import Loop
-from pdd.deck.device import Physics
+from pdd.deck.model import Model
 from pdd.system.state import Medium, State, site_state
 
 
@@ -22,7 +22,7 @@ class Block:
     def __init__(
         self,
         medium: Medium,
-        physics: Physics,
+        model: Model,
         sites: np.ndarray,
         dofs: np.ndarray,
         site_values: dict[str, np.ndarray],
@@ -32,7 +32,7 @@ class Block:
         loop = Loop(len(sites))
         unknowns = {f: given(loop.load(solution, row=loop.load(dofs, f)), {f: 1.0}) for f in medium.fields}
         site = {name: loop.load(values) for name, values in site_values.items()}
-        self.state = site_state(medium, physics, unknowns, site)
+        self.state = site_state(medium, model, unknowns, site)
         self._partials = Differentiator()
         self._columns: dict[Expr, int] = {}
         _map_expressions(self._reserve, self.state)

@@ -7,7 +7,8 @@ from pdd.physics.constants import CHARGE
 from pdd.physics.flux import SCHEMES, edge_between
 from pdd.physics.special import harmonic_mean
 from pdd.system.ledger import Ledger
-from pdd.system.state import CARRIERS, ELECTRONS, HOLES, POTENTIAL, TEMPERATURE, State
+from pdd.system.state import CARRIERS, ELECTRONS, FERMI, HOLES, POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT, State
+from pdd.system.strong_fields import StrongFields
 
 
 def peltier(site: State, field: int) -> Real:
@@ -31,38 +32,73 @@ def recombine(ledger: Ledger, site: State, pairs: Real) -> None:
     ledger.report("recombination_rate", site, pairs)
 
 
+def conduct(
+    ledger: Ledger, origin: tuple[State, int], target: tuple[State, int], conductance: Real, drop: Real, heated: list[State]
+) -> None:
+    """A resistor, and its heat."""
+    ledger.transfer(origin, target, conductance * drop, conductance)
+    for site in heated:
+        ledger.heat("joule", site, conductance * drop * drop / len(heated))
+
+
 def recombination_rate(site: State) -> Real:
-    n, p = site.electrons.density, site.holes.density
+    n, p, material = site.electrons.density, site.holes.density, site.material
     coefficient = recombination.band_to_band(n, p, *map(site.parameter, ("radiative", "electron_auger", "hole_auger")))
-    if site.material.electron_lifetime:
+    coefficient = coefficient + site.impurities.recombination
+    if material.electron_lifetime:
         intrinsic = recombination.intrinsic_density(site.electrons, site.holes, site.temperature)
         lifetimes = site.parameter("electron_lifetime"), site.parameter("hole_lifetime")
-        coefficient = coefficient + recombination.shockley_read_hall(n, p, intrinsic, intrinsic, *lifetimes)
+        coefficient = coefficient + recombination.shockley_read_hall(n, p, intrinsic, *lifetimes)
+    if material.recombination:
+        coefficient = coefficient + material.recombination(n, p, site.conditions)
     return coefficient * recombination.excess_product(site.electrons, site.holes, site.temperature)
 
 
+def space_charge(site: State) -> Real:
+    bound = site.impurities
+    fixed = site.donors * bound.donor_share - site.acceptors * bound.acceptor_share
+    free = site.holes.density - site.electrons.density
+    return CHARGE * site.volume * (fixed + bound.positive_traps - bound.negative_traps + free)
+
+
+def displacement(k: State, l: State, coupling: Real) -> Real:
+    return coupling * harmonic_mean(k.permittivity, l.permittivity) * (k.potential - l.potential)
+
+
 def semiconductor_site(ledger: Ledger, site: State) -> None:
-    charge = site.donors - site.acceptors + site.holes.density - site.electrons.density
-    ledger.source(POTENTIAL, site, CHARGE * site.volume * charge)
+    ledger.source(POTENTIAL, site, space_charge(site))
     recombine(ledger, site, site.volume * recombination_rate(site))
 
 
-def edge(physics: Physics, ledger: Ledger, k: State, l: State, coupling: Real) -> None:
+def prescribed_heat(ledger: Ledger, site: State, dial: State, watts: Real) -> None:
+    """The dial is a terminal whose unknown goes from 0 to 1 as the run starts."""
+    ledger.heat("prescribed", site, watts * dial.rise / TEMPERATURE_UNIT)
+
+
+def edge(physics: Physics, ledger: Ledger, *sites: State, **data: Real) -> None:
+    """The sites are K, L, and their neighbours if a model needs the field vector."""
+    (k, l), coupling = sites[:2], data["coupling"]
     if k.potential is not None:
-        permittivity = harmonic_mean(k.permittivity, l.permittivity)
-        ledger.flow(POTENTIAL, k, l, coupling * permittivity * (k.potential - l.potential))
+        ledger.flow(POTENTIAL, k, l, displacement(k, l, coupling))
     if k.thermal_conductivity is not None:
-        conductivity = harmonic_mean(k.thermal_conductivity, l.thermal_conductivity)
-        ledger.flow(TEMPERATURE, k, l, coupling * conductivity * (k.rise - l.rise))
+        conductance = data.get("thermal_coupling", coupling) * harmonic_mean(k.thermal_conductivity, l.thermal_conductivity)
+        ledger.flow(TEMPERATURE, k, l, conductance * (k.rise - l.rise), conductance)
+    if k.fermi is not None:
+        resistivity = (k.parameter("resistivity") + l.parameter("resistivity")) / 2
+        conduct(ledger, (k, FERMI), (l, FERMI), coupling / resistivity, k.fermi - l.fermi, [k, l])
     if k.electrons is not None:
         for field in CARRIERS:
-            _carrier_edge(physics, ledger, field, k, l, coupling)
+            strong = StrongFields(physics, field, sites, data) if "weights" in data else None
+            _carrier_edge(physics, ledger, field, k, l, coupling, strong)
 
 
-def _carrier_edge(physics: Physics, ledger: Ledger, field: int, k: State, l: State, coupling: Real) -> None:
-    temperature = (k.temperature + l.temperature) / 2
-    between = edge_between(l.potential - k.potential, temperature, l.rise - k.rise, k.medium.composition is None)
+def _carrier_edge(
+    physics: Physics, ledger: Ledger, field: int, k: State, l: State, coupling: Real, strong: StrongFields | None
+) -> None:
+    graded = k.medium.composition is None or physics.gap_narrowing
+    between = edge_between(l.potential - k.potential, (k.temperature + l.temperature) / 2, l.rise - k.rise, graded)
     mobility = harmonic_mean(k.carriers(field).mobility, l.carriers(field).mobility)
+    mobility = strong.mobility(mobility) if strong else mobility
     flux = SCHEMES[physics.flux](between, k.carriers(field), l.carriers(field), mobility)
     current = coupling * flux.current
     ledger.flow(field, k, l, current, coupling * flux.conductivity)
@@ -72,3 +108,5 @@ def _carrier_edge(physics: Physics, ledger: Ledger, field: int, k: State, l: Sta
         ledger.heat("joule", site, joule)
         ledger.heat("thomson_peltier", site, thomson_peltier)
         junction_peltier(ledger, site, field, leaving)
+        if strong:
+            recombine(ledger, site, -strong.generation(current) / 2)

@@ -1,8 +1,9 @@
 """What a formula writes down: flows between sites, sources and constraints."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from pdd.autodiff.expression import Real
+from pdd.autodiff.expression import Real, equals
 from pdd.system.state import TEMPERATURE, State
 
 Place = tuple[int, int]  # a site's position in the element, and a field
@@ -21,7 +22,8 @@ class Ledger:
     Entries for a field that a site lacks are dropped, and the work behind them is never compiled.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rate: Callable[[str, Real], Real]) -> None:
+        self.rate = rate  # the time derivative of an amount of some kind
         self.flows: list[Flow] = []
         self.constraints: dict[Place, Real] = {}
         self.reports: dict[tuple[str, int], Real] = {}
@@ -32,13 +34,13 @@ class Ledger:
     def transfer(
         self, origin: tuple[State, int], target: tuple[State, int], value: Real, conductance: Real = None
     ) -> None:
-        """A flow from one field to another. Its conductance ties the two into one conducting network."""
+        """A flow from one field to another. Its conductance ties the two into one network, of current or of heat."""
         (k, f), (l, g) = origin, target
-        if f in k.medium.fields and g in l.medium.fields:
+        if f in k.medium.fields and g in l.medium.fields and not equals(value, 0):
             self.flows.append(Flow((k.position, f), (l.position, g), value, conductance))
 
     def source(self, field: int, site: State, value: Real) -> None:
-        if field in site.medium.fields:
+        if field in site.medium.fields and not equals(value, 0):
             self.flows.append(Flow((site.position, field), None, -value, None))
 
     def heat(self, kind: str, site: State, watts: Real) -> None:

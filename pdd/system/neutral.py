@@ -9,7 +9,7 @@ from pdd.system.state import POTENTIAL, site_state
 from pdd.system.surfaces import charge_imbalance
 
 
-def neutral_potential(device: Device) -> np.ndarray:
+def neutral_potential(device: Device, halvings: int = 20) -> np.ndarray:
     """A solution vector. Nodes outside the semiconductors get the mean."""
     unknowns, layout = device.unknowns, device.layout
     weighted, weight = np.zeros((2, unknowns.size))
@@ -17,10 +17,10 @@ def neutral_potential(device: Device) -> np.ndarray:
         values = {name: array[block.sites] for name, array in layout.site_values.items()}
         potential, loop = np.full(len(block.sites), -8.0), Loop(len(block.sites))
         fields = dict.fromkeys(block.medium.fields, 0.0) | {POTENTIAL: loop.load(potential)}
-        state = site_state(block.medium, device.model.physics, fields, {k: loop.load(v) for k, v in values.items()})
-        imbalance = loop.probe({0: charge_imbalance(state, state.donors - state.acceptors)})
-        for halvings in range(20):  # bisection, to 0.03 mV
-            potential -= np.sign(imbalance()[0]) * 8 / 2**halvings
+        state = site_state(block.medium, device.model, fields, {k: loop.load(v) for k, v in values.items()})
+        imbalance = loop.probe({0: charge_imbalance(state, state.donors, state.acceptors)})
+        for k in range(halvings):  # bisection
+            potential -= np.sign(imbalance()[0]) * 8 / 2**k
         dopants = values["volume"] * (np.abs(values["donors"] - values["acceptors"]) + 1)
         weighted += np.bincount(block.dofs[:, POTENTIAL], dopants * potential, unknowns.size)
         weight += np.bincount(block.dofs[:, POTENTIAL], dopants, unknowns.size)

@@ -23,6 +23,7 @@ UNITS = {
     "joule_heat": "W/cm^3",
     "thomson_peltier_heat": "W/cm^3",
     "recombination_heat": "W/cm^3",
+    "prescribed_heat": "W/cm^3",
 }
 _DENSITIES = ("electron_density", "hole_density")
 _VECTORS = {
@@ -48,8 +49,8 @@ class NodalFields:
         self._node = np.where(device.layout.site_node < 0, len(self._mesh.points), device.layout.site_node)
         self._volume = self._by_node(self._mesh.site_node, self._mesh.site_values["volume"])
         self._edges = []
-        for term in device.edge_terms:
-            nodes = self._node[term.blocks[0].sites][term.rows[:, :2]].T
+        for term in (term for term in device.terms if "coupling" in term.data and not term.stores):
+            nodes = [self._node[term.sites(end)] for end in (0, 1)]
             flows = {f.origin[1]: f.value for f in term.ledger.flows if f.target and f.origin[0] != f.target[0]}
             if POTENTIAL in flows:
                 flows[POTENTIAL] = term.data["coupling"] * (term.states[0].potential - term.states[1].potential)
@@ -81,14 +82,16 @@ class NodalFields:
 
     def _reports(self) -> dict[str, np.ndarray]:
         sums = {name: np.zeros(self._mesh.owned) for name in list(UNITS)[list(UNITS).index("recombination_rate") :]}
+        if not self._device.model.heat_sources:
+            del sums["prescribed_heat"]
         for term in self._device.terms:
             for (name, position), amount in term.reports().items():
-                sums[name] += self._by_node(self._node[term.blocks[position].sites][term.rows[:, position]], amount)
+                sums[name] += self._by_node(self._node[term.sites(position)], amount)
         return {name: amount / self._volume for name, amount in sums.items()}
 
     def _vectors(self) -> dict[str, np.ndarray]:
         """The vector at each node that best fits the flows along its edges."""
-        points, owned = self._mesh.points, self._mesh.owned
+        points, owned = self._mesh.points[:, self._mesh.axes], self._mesh.owned
         dimension = points.shape[1]
         fields = [f for f in _VECTORS if f != TEMPERATURE or self._device.model.physics.self_heating]
         sums = {f: np.zeros((owned, dimension)) for f in fields}
@@ -106,4 +109,4 @@ class NodalFields:
             padding = 1e-12 * np.trace(moment, axis1=1, axis2=2) + 1e-200
             self._inverse_moments[f] = np.linalg.inv(moment + padding[:, None, None] * np.eye(dimension))
         vectors = {_VECTORS[f]: np.einsum("nij,nj->ni", self._inverse_moments[f], sums[f]) for f in fields}
-        return {name: np.pad(vector, ((0, 0), (0, 3 - dimension))) for name, vector in vectors.items()}
+        return {name: vector @ np.eye(3)[list(self._mesh.axes)] for name, vector in vectors.items()}

@@ -33,11 +33,15 @@ class Sparsity:
         return np.where(rows < self._unknowns.owned, keys, self._spare)
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if not len(self._keys):
+            row = np.repeat(np.arange(len(self._starts) - 1), np.diff(self._starts))
+            numbers = self._columns + (row < self._unknowns.owned) * self._unknowns.start
+            self._keys = np.r_[row * self._unknowns.total + numbers, self._spare]
         return np.searchsorted(self._keys, self._key(rows, columns)).astype(np.int32)
 
     def forget_keys(self) -> None:
-        """Frees what only `slots` needs."""
-        del self._keys
+        """Frees what only `slots` needs, and can work out again."""
+        self._keys = np.zeros(0, np.int64)
 
     def values(self) -> np.ndarray:
         return np.zeros(self._starts[-1] + 1)

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 from pdd.autodiff.expression import Real
 from pdd.deck.device import Physics
+from pdd.deck.model import Model
 from pdd.materials.laws import Conditions
 from pdd.materials.material import Material
 from pdd.physics.carriers import Carriers, carriers
 from pdd.physics.constants import BOLTZMANN, VACUUM_PERMITTIVITY
 from pdd.physics.statistics import Boltzmann, FermiDirac, GaussFermi, Statistics
+from pdd.system.charges import Impurities, gap_narrowing, with_dopants, with_traps
 
 FIELDS = ("potential", "electrons", "holes", "temperature")
 POTENTIAL, ELECTRONS, HOLES, TEMPERATURE = range(4)
 CARRIERS = (ELECTRONS, HOLES)
+CARRIER_NAMES = {ELECTRONS: "electron", HOLES: "hole"}
 FERMI = ELECTRONS  # a metal's Fermi potential takes the place of the electrons'
 
 # The unknown is the rise above the ambient, in this many kelvin: one unit then matters about as much as one volt.
@@ -45,6 +48,7 @@ class State(NamedTuple):
     thermal_conductivity: Real = None
     electrons: Carriers = None  # type: ignore[assignment]
     holes: Carriers = None  # type: ignore[assignment]
+    impurities: Impurities = Impurities()
 
     @property
     def temperature(self) -> Real:
@@ -69,7 +73,8 @@ def statistics_of(physics: Physics) -> Statistics:
     return Boltzmann() if physics.statistics == "boltzmann" else FermiDirac()
 
 
-def site_state(medium: Medium, physics: Physics, unknowns: dict[int, Real], site: dict[str, Real]) -> State:
+def site_state(medium: Medium, model: Model, unknowns: dict[int, Real], site: dict[str, Real]) -> State:
+    physics = model.physics
     rise = unknowns.get(TEMPERATURE, 0.0) * TEMPERATURE_UNIT
     composition = site["composition"] if medium.composition is None else medium.composition
     at = Conditions(physics.temperature + rise, site["donors"] + site["acceptors"], composition)
@@ -84,10 +89,11 @@ def site_state(medium: Medium, physics: Physics, unknowns: dict[int, Real], site
         permittivity = VACUUM_PERMITTIVITY * state.parameter("permittivity")
         state = state._replace(potential=unknowns[POTENTIAL], permittivity=permittivity)
     if HOLES in unknowns:
-        bands = medium.material.bands(at, statistics_of(physics))
-        electrons, holes = (
-            carriers(band, state.potential, unknowns[field], at.temperature, state.parameter(f"{name}_mobility"))
-            for band, field, name in zip(bands, CARRIERS, ("electron", "hole"), strict=True)
+        narrowing = gap_narrowing(medium.material, at, state.donors) if physics.gap_narrowing else 0.0
+        n, p = (
+            carriers(band, state.potential, unknowns[f], at.temperature, state.parameter(f"{CARRIER_NAMES[f]}_mobility"))
+            for band, f in zip(medium.material.bands(at, statistics_of(physics), narrowing), CARRIERS, strict=True)
         )
-        state = state._replace(electrons=electrons, holes=holes)
+        impurities = with_dopants(medium.material, at, n, p, site) if physics.incomplete_ionization else Impurities()
+        state = state._replace(electrons=n, holes=p, impurities=with_traps(impurities, model.traps, at, n, p, site))
     return state

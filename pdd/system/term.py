@@ -1,6 +1,6 @@
 """A local formula applied to many elements, and the loops that are compiled from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,11 +11,18 @@ from pdd.autodiff.expression import Real, equals
 from pdd.autodiff.loop import Loop
 from pdd.system.blocks import Block
 from pdd.system.ledger import Ledger, Place
+from pdd.system.state import TEMPERATURE
 
 
 class Equation(NamedTuple):
     place: Place
     is_constraint: bool
+
+
+class Store(NamedTuple):
+    kind: str
+    amount: Real
+    past: np.ndarray
 
 
 class Term:
@@ -31,6 +38,7 @@ class Term:
         rows: np.ndarray,
         counted: int,
         data: dict[str, np.ndarray],
+        shift: np.ndarray,
     ) -> None:
         self.blocks, self.rows, self.counted = blocks, rows, counted
         self.loop = Loop(len(rows))
@@ -40,9 +48,16 @@ class Term:
             name: self.loop.load(array) if array.ndim == 1 else [self.loop.load(array, k) for k in range(array.shape[1])]
             for name, array in data.items()
         }
-        self.ledger = Ledger()
+        self.stores: list[Store] = []
+
+        def rate(kind: str, amount: Real) -> Real:
+            self.stores.append(Store(kind, amount, np.zeros(len(rows))))
+            return self.loop.load(shift, row=0) * (amount - self.loop.load(self.stores[-1].past))
+
+        self.ledger = Ledger(rate)
         formula(self.ledger, *self.states, **self.data)
 
+        self._link_probes: dict[bool, Callable[[], dict[tuple[Place, Place], np.ndarray]]] = {}
         self._partials = Differentiator()
         self.residuals: dict[Equation, Real] = {Equation(p, True): v for p, v in self.ledger.constraints.items()}
         for flow in self.ledger.flows:
@@ -55,6 +70,9 @@ class Term:
             for equation, value in self.residuals.items()
             for unknown, partial in self._partials(value).items()
         }
+
+    def sites(self, position: int) -> np.ndarray:
+        return self.blocks[position].sites[self.rows[:, position]]
 
     def dofs(self, place: Place) -> np.ndarray:
         return self.blocks[place[0]].dofs[self.rows[:, place[0]], place[1]]
@@ -81,15 +99,21 @@ class Term:
             value, size = value + step * flow.value, size + step * step
         if not equals(value, 0):
             loop.only_if(size > 0)
-            loop.add(value, total, row=loop.load(np.zeros(len(self.rows), np.int32)))
+            loop.add(value, total, row=0)
             for unknown, partial in self._partials(value).items():
                 loop.add(partial, gradient, row=dof(unknown))
         return loop.compile()
 
+    def conductances(self, of_heat: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The unknowns at both ends of each link, and its conductance."""
+        if of_heat not in self._link_probes:
+            flows = [f for f in self.ledger.flows if f.conductance is not None and (f.origin[1] == TEMPERATURE) == of_heat]
+            self._link_probes[of_heat] = self.loop.probe({(f.origin, f.target): f.conductance for f in flows})
+        return ((self.dofs(a), self.dofs(b), values) for (a, b), values in self._link_probes[of_heat]().items())
+
     @cached_property
-    def conductances(self) -> Callable[[], dict[tuple[Place, Place], np.ndarray]]:
-        links = {(f.origin, f.target): f.conductance for f in self.ledger.flows if f.conductance is not None}
-        return self.loop.probe(links)
+    def amounts(self) -> Callable[[], dict[int, np.ndarray]]:
+        return self.loop.probe({k: store.amount for k, store in enumerate(self.stores)})
 
     @cached_property
     def reports(self) -> Callable[[], dict[tuple[str, int], np.ndarray]]:

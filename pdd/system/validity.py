@@ -7,6 +7,7 @@ import numpy as np
 from pdd.errors import ConvergenceError
 from pdd.materials.laws import Conditions
 from pdd.system.device import Device
+from pdd.system.state import TEMPERATURE
 
 
 def check_validity(device: Device, warn: Callable[[str], None]) -> None:
@@ -20,7 +21,7 @@ def check_validity(device: Device, warn: Callable[[str], None]) -> None:
         low, high = Conditions(*extremes[:, 0]), Conditions(*-extremes[:, 1])
         name = next(r.material for r in model.regions.values() if model.material(r.material) == block.medium.material)
         outside: dict[str, list[str]] = {}
-        for key, law, limits in model.laws_in_use(block.state.material, len(block.medium.fields) > 1):
+        for key, law, limits in model.laws_in_use(block.state.material, block.medium.fields not in ((), (TEMPERATURE,))):
             for remark in law.outside(low, high):
                 outside.setdefault(remark, []).append(key)
             try:

@@ -1,0 +1,87 @@
+"""The tables of a deck that spread something over the device: dopants, traps and heat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import PlainValidator, WithJsonSchema, model_validator
+
+from pdd._tables import Table, Unit, one_of
+from pdd.deck.device import AXES, Box, Direction, LengthUnit, Position, or_shorthand
+
+
+class Decay(Table):
+    x: Annotated[float, Unit("um", least=0)] = 0
+    y: Annotated[float, Unit("um", least=0)] = 0
+    z: Annotated[float, Unit("um", least=0)] = 0
+
+
+class Placed(Table):
+    box: Box | None = None
+    region: str | None = None
+    decay: Annotated[Decay, *or_shorthand(lambda length: dict.fromkeys(AXES, length), dict)] | None = None
+    profile: Annotated[str, one_of("gaussian", "erfc")] = "gaussian"
+
+    @model_validator(mode="after")
+    def _check_decay(self) -> Placed:
+        if (self.decay and not self.box) or (self.profile == "erfc" and not self.decay):
+            raise ValueError("a profile needs a decay, and a decay needs a box to decay from")
+        return self
+
+
+def _concentration(value: Any) -> float | Callable[..., Any]:
+    return value if callable(value) else Unit("cm^-3", least=0, most=5e21)(value)
+
+
+Concentration = Annotated[
+    float | Callable[..., Any],
+    PlainValidator(_concentration),
+    WithJsonSchema({"type": ["number", "string"], "description": "in cm^-3"}),
+]
+
+
+class Distribution(Placed):
+    type: Annotated[str, one_of("donor", "acceptor", "net")]
+    concentration: Concentration | None = None
+    field: str | None = None
+    table: str | None = None
+    direction: Direction | None = None
+    surface: Position = 0.0
+    column: str | None = None
+    depth_unit: LengthUnit = "um"
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Distribution:
+        if sum(value is not None for value in (self.concentration, self.field, self.table)) != 1:
+            raise ValueError("give one of concentration, table and field")
+        if (self.table is None) != (self.direction is None):
+            raise ValueError('table goes with direction, the way in which depth grows, such as "+y"')
+        if self.table is None and self.model_fields_set & {"surface", "column", "depth_unit"}:
+            raise ValueError("surface, column and depth_unit belong to a table")
+        return self
+
+
+class Trap(Distribution):
+    type: Annotated[str, one_of("donor", "acceptor")]
+    below_conduction: Annotated[float, Unit("eV", least=0, most=12)] | None = None
+    above_valence: Annotated[float, Unit("eV", least=0, most=12)] | None = None
+    electron_capture: Annotated[float, Unit("cm^3/s", least=1e-20, most=1e-3)] = 1e-8
+    hole_capture: Annotated[float, Unit("cm^3/s", least=1e-20, most=1e-3)] = 1e-8
+
+    @model_validator(mode="after")
+    def _check_level(self) -> Trap:
+        if (self.below_conduction is None) == (self.above_valence is None):
+            raise ValueError("give the level as either below_conduction or above_valence, in eV")
+        return self
+
+
+class HeatSource(Placed):
+    power: Annotated[float, Unit("W")] | None = None
+    density: Annotated[float, Unit("W/cm^3")] | None = None
+
+    @model_validator(mode="after")
+    def _check_amount(self) -> HeatSource:
+        if (self.power is None) == (self.density is None):
+            raise ValueError("give either power, in W, or density, in W/cm^3")
+        return self

@@ -1,0 +1,120 @@
+"""Voltages and currents as functions of time."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
+
+from pdd._tables import Table, Unit, choose, convert, one_of
+
+Level = Annotated[float, Unit(least=-1e6, most=1e6)]
+Time = Annotated[float, Unit("s", least=0, most=1e12)]
+Duration = Annotated[float, Unit("s", least=1e-16, most=1e12)]
+
+
+class Waveform(Table):
+    levels: ClassVar[tuple[str, ...]] = ()  # the keys that are in V or in A
+    drive: Annotated[str, one_of("voltage", "current")] = "voltage"
+
+    @property
+    def is_current(self) -> bool:
+        return self.drive == "current"
+
+    def __call__(self, time: float) -> float:
+        raise NotImplementedError
+
+    def corners(self, end: float) -> list[float]:
+        """The times up to `end` at which the slope jumps."""
+        raise NotImplementedError
+
+    def cycles(self, end: float) -> float:
+        return 0.0
+
+    def longest_step(self) -> float:
+        return math.inf
+
+
+class Linear(Waveform):
+    points: Annotated[list[tuple[Time, Level]], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _check(self) -> Linear:
+        if (np.diff(self.corners(math.inf)) <= 0).any():
+            raise ValueError("the times of [time, value] must rise; give a jump a short rise time")
+        return self
+
+    def __call__(self, time: float) -> float:
+        return float(np.interp(time, *np.transpose(self.points)))
+
+    def corners(self, end: float) -> list[float]:
+        return [time for time, _ in self.points if time <= end]
+
+
+class Pulse(Waveform):
+    levels = ("low", "high")
+    low: Level
+    high: Level
+    rise: Duration
+    width: Duration  # at the high level
+    fall: Duration | None = None
+    period: Duration | None = None
+    delay: Time = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Pulse:
+        if self.period and self.period < self._shape()[-1] * (1 - 1e-12):
+            raise ValueError("period must be at least rise + width + fall")
+        return self
+
+    def _shape(self) -> np.ndarray:
+        return np.cumsum([0, self.rise, self.width, self.fall or self.rise])
+
+    def __call__(self, time: float) -> float:
+        phase = max(time - self.delay, 0) % (self.period or math.inf)
+        return float(np.interp(phase, self._shape(), [self.low, self.high, self.high, self.low]))
+
+    def corners(self, end: float) -> list[float]:
+        starts = self.delay + (self.period or 0) * np.arange(int(self.cycles(end)) + 1)
+        return [time for time in np.add.outer(starts, self._shape()).ravel().tolist() if time <= end]
+
+    def cycles(self, end: float) -> float:
+        return end / (self.period or math.inf)
+
+
+class Sine(Waveform):
+    levels = ("offset", "amplitude")
+    offset: Level = 0.0
+    amplitude: Level
+    frequency: Annotated[float, Unit("Hz", above=0, most=1e15)]
+    delay: Time = 0.0
+
+    def __call__(self, time: float) -> float:
+        return self.offset + self.amplitude * math.sin(2 * math.pi * self.frequency * max(time - self.delay, 0))
+
+    def corners(self, end: float) -> list[float]:
+        return [self.delay] * (self.delay <= end)
+
+    def cycles(self, end: float) -> float:
+        return end * self.frequency
+
+    def longest_step(self) -> float:
+        return 1 / (20 * self.frequency)
+
+
+WAVEFORMS: dict[str, type[Waveform]] = {"linear": Linear, "pulse": Pulse, "sine": Sine}
+
+
+def _read_waveform(value: Any) -> Waveform:
+    table = dict(value) if isinstance(value, dict) else {"points": value}
+    kind = WAVEFORMS[choose(table.pop("shape", "linear"), WAVEFORMS)]
+    unit = "A" if choose(table.get("drive", "voltage"), ("voltage", "current")) == "current" else "V"
+    table |= {key: convert(table[key], unit) for key in kind.levels if key in table}
+    if isinstance(points := table.get("points"), list):
+        table["points"] = [[p[0], convert(p[1], unit)] if isinstance(p, list) and len(p) == 2 else p for p in points]
+    return kind.model_validate(table)
+
+
+AnyWaveform = Annotated[Waveform, PlainValidator(_read_waveform), WithJsonSchema({"x-waveform": True})]

@@ -1,0 +1,41 @@
+"""The charge on dopants and deep traps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd.autodiff.expression import Real
+from pdd.physics.carriers import Carriers
+from pdd.physics.constants import BOLTZMANN
+
+
+def _logistic(x: Real) -> Real:
+    return np.exp(-np.logaddexp(0.0, -x))
+
+
+def ionized_share(carriers: Carriers, temperature: Real, depth: Real, degeneracy: Real, crowding: Real) -> Real:
+    """Of dopants whose level is `depth` from their band. `crowding` is their density over Mott's, past which none bind."""
+    binding = 1 / (1 + crowding * crowding)
+    return 1 - binding + binding * _logistic(-carriers.eta - depth / (BOLTZMANN * temperature) - np.log(degeneracy))
+
+
+class Occupation(NamedTuple):
+    filled: Real
+    empty: Real
+    coefficient: Real  # of recombination, per trap
+
+
+def trap_occupation(
+    electrons: Carriers, holes: Carriers, temperature: Real, level: Real, electron_capture: float, hole_capture: float
+) -> Occupation:
+    """Shockley, Read and Hall's steady state, for a level on the scale of the band edges."""
+
+    def log_emission(carriers: Carriers) -> Real:
+        depth = carriers.band.charge * (level - carriers.band.edge)
+        return carriers.log_density - carriers.eta - depth / (BOLTZMANN * temperature)
+
+    log_n, log_p = np.log(electron_capture), np.log(hole_capture)
+    filling = np.logaddexp(log_n + electrons.log_density, log_p + log_emission(holes))
+    emptying = np.logaddexp(log_p + holes.log_density, log_n + log_emission(electrons))
+    coefficient = np.exp(np.minimum(log_n + log_p - np.logaddexp(filling, emptying), 200.0))
+    return Occupation(_logistic(filling - emptying), _logistic(emptying - filling), coefficient)

@@ -1,0 +1,143 @@
+"""The admittance matrix, from the Jacobian J and the storage terms' Jacobian M, in real arithmetic.
+
+(J + iωM) is solved as a real system of twice the size. Its preconditioner takes two solves with J + ωM (PRESB), so the
+direct and the fieldsplit solver both serve as they are.
+"""
+
+from collections.abc import Iterator
+from contextlib import closing
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdd._parallel import total
+from pdd.deck.analyses import Ac
+from pdd.errors import ConvergenceError
+from pdd.solver.bench import Bench
+from pdd.solver.biasing import Biasing
+from pdd.solver.border import Border, Drive
+from pdd.solver.linear import LinearFailure
+from pdd.solver.options import petsc_errors
+from pdd.solver.readings import Network, Reading, read
+from pdd.solver.steady import Progress, sweep_points
+
+_PRESET = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_rtol": 1e-11, "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+_PRESET["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+
+
+class _ComplexSystem:
+    """PETSc calls `mult` and `apply`. A vector holds a rank's real parts, and then its imaginary parts."""
+
+    def __init__(self, bench: Bench) -> None:
+        self._linear, self._unknowns = bench.linear, bench.device.unknowns
+        sparsity = bench.device.assembler.sparsity
+        self.values = sparsity.values()
+        self._storage = sparsity.matrix(self.values)  # ωM
+        self._in, self._out = self._storage.createVecs()
+        size = (2 * self._unknowns.owned, 2 * self._unknowns.total)
+        self._operator = PETSc.Mat().createPython((size, size), self, comm=bench.comm)
+        self._operator.setUp()
+        bench.options.preset(_PRESET, "ac_")
+        self._ksp = PETSc.KSP().create(bench.comm)
+        self._ksp.setOptionsPrefix("ac_")
+        self._ksp.setOperators(self._operator)
+        self._ksp.getPC().setType("python")
+        self._ksp.getPC().setPythonContext(self)
+        with petsc_errors():
+            self._ksp.setFromOptions()
+
+    def _act(self, action: object, values: np.ndarray) -> np.ndarray:
+        self._in.array[:] = values
+        action(self._in, self._out)  # type: ignore[operator]
+        return self._out.array_r.copy()
+
+    def _stored(self, values: np.ndarray) -> np.ndarray:
+        return self._linear.scale * self._act(self._storage.mult, values)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        real, imaginary = np.split(x.array_r, 2)
+        shifted = self._linear.matrix.mult
+        first = self._act(shifted, real) - self._stored(real + imaginary)
+        y.array[:] = np.r_[first, self._act(shifted, imaginary) + self._stored(real - imaginary)]
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        real, imaginary = np.split(x.array_r, 2)
+        solve = self._linear.ksp.getPC().apply
+        both = self._act(solve, real + imaginary)
+        second = self._act(solve, imaginary - self._stored(both))
+        y.array[:] = np.r_[both - second, second]
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        vector, solution = self._operator.createVecs()
+        vector.array[:] = np.r_[right, 0 * right]
+        self._ksp.solve(vector, solution)
+        self._linear.iterations += self._ksp.getIterationNumber()
+        real, imaginary = map(self._unknowns.with_ghosts, np.split(solution.array_r, 2))
+        vector.destroy()
+        solution.destroy()
+        if self._ksp.getConvergedReason() < 0:
+            self._linear.failures += 1
+            raise LinearFailure
+        return real + 1j * imaginary
+
+    def close(self) -> None:
+        for thing in (self._ksp, self._operator, self._storage, self._in, self._out):
+            thing.destroy()
+
+
+def _admittance(bench: Bench, system: _ComplexSystem, contacts: list[int], frequency: float) -> np.ndarray:
+    device, point, assembler = bench.device, bench.point, bench.device.assembler
+    border = Border(device, point.basins, tuple(Drive(1, k in contacts, 0) for k in range(len(point.drives))))
+    weights = [point.basins.weights(members) for members in border.members]
+    assembler.load(point.solution)
+    gradients = [assembler.functional(weight)[1] for weight in weights]
+    for term in device.storage_terms:
+        for k, amount in term.amounts().items():
+            term.stores[k].past[:] = amount
+    device.shift[0] = 2 * np.pi * frequency
+    try:
+        gradients = [g + 1j * assembler.functional(w, device.storage_terms)[1] for g, w in zip(gradients, weights, strict=True)]
+        assembler.linearize(device.storage_terms)
+        system.values[:] = assembler.values
+        assembler.linearize()
+    finally:
+        device.shift[0] = 0
+    bench.linear.prepare(border.held, afresh=True)
+    responses = map(system.solve, border.units())
+    full = total(bench.comm, [[np.dot(gradient, response) for gradient in gradients] for response in responses]).T
+    count = len(contacts)
+    islands = full[count:] / np.abs(full[count:, count:]).max(axis=1, keepdims=True, initial=0)
+    inner = full[:count, :count] - full[:count, count:] @ np.linalg.solve(islands[:, count:], islands[:, :count])
+    return np.linalg.solve(np.eye(count) + inner * bench.resistances[contacts], inner)
+
+
+def _admittances(bench: Bench, system: _ComplexSystem, contacts: list[int], frequencies: list[float]) -> np.ndarray:
+    try:
+        return np.array([_admittance(bench, system, contacts, frequency) for frequency in frequencies])
+    except (LinearFailure, np.linalg.LinAlgError):
+        if bench.linear.fall_back_if_due(at_once=True):
+            return _admittances(bench, system, contacts, frequencies)
+        raise ConvergenceError(f"the small-signal system could not be solved at {bench.bias(bench.point)}") from None
+
+
+def ac(bench: Bench, biasing: Biasing, analysis: Ac, progress: Progress) -> Iterator[Reading]:
+    names = [name for name, contact in bench.device.model.contacts.items() if contact.is_electrical]
+    transistor, count = analysis.transistor, len(analysis.frequencies)
+    ports = analysis.ports or ([transistor.input, transistor.output] if transistor else names)
+    chosen = [names.index(port) for port in ports]
+    with closing(_ComplexSystem(bench)) as system:
+        for _ in sweep_points(bench, biasing, analysis, progress, progress.rows // count):
+            reading = read(bench, bench.point)
+            matrices = _admittances(bench, system, [bench.contacts.index(name) for name in names], analysis.frequencies)
+            for k in range(progress.rows % count, count):
+                frequency, matrix = analysis.frequencies[k], matrices[k]
+                row = {"frequency": frequency} | reading.row
+                for prefix, values in (("G", matrix.real), ("C", matrix.imag / (2 * np.pi * frequency))):
+                    row |= {f"{prefix}_{names[i]}_{names[j]}": float(value) for (i, j), value in np.ndenumerate(values)}
+                if transistor:  # Gummel's method: 1/h21 = 1/β + i·f/f_T
+                    into, out = names.index(transistor.input), names.index(transistor.output)
+                    gain = matrix[out, into] / matrix[into, into]
+                    row |= {"h21": float(abs(gain)), "f_T": float(frequency * abs(gain) ** 2 / (abs(gain.imag) or np.inf))}
+                network = None if k else Network(ports, analysis.frequencies, matrices[:, chosen][:, :, chosen])
+                is_last = progress.rows + count >= analysis.rows()
+                yield reading._replace(row=row, has_new_fields=not k, is_last=is_last, extra=network)

@@ -1,0 +1,54 @@
+"""A semiconductor site's charges besides the free carriers: dopants and traps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pdd.autodiff.expression import Real
+from pdd.deck.distributions import Trap
+from pdd.materials.laws import Conditions
+from pdd.materials.material import Material
+from pdd.physics.carriers import Carriers
+from pdd.physics.impurities import ionized_share, trap_occupation
+
+
+class Impurities(NamedTuple):
+    donor_share: Real = 1.0  # that is ionized
+    acceptor_share: Real = 1.0
+    positive_traps: Real = 0.0
+    negative_traps: Real = 0.0
+    trapped_electrons: Real = 0.0  # a trap counts with the nearer band
+    trapped_holes: Real = 0.0
+    recombination: Real = 0.0  # the traps' coefficient
+
+
+def gap_narrowing(material: Material, at: Conditions, donors: Real) -> Real:
+    share = donors / (at.doping + 1)
+    return share * material.value("donor_gap_narrowing", at) + (1 - share) * material.value("acceptor_gap_narrowing", at)
+
+
+def with_dopants(material: Material, at: Conditions, electrons: Carriers, holes: Carriers, site: dict[str, Real]) -> Impurities:
+    def share(kind: str, carriers: Carriers, degeneracy: float) -> Real:
+        if getattr(material, f"{kind}_energy") is None:
+            return 1.0
+        crowding = site[f"{kind}s"] / material.value(f"{kind}_mott_density", at, 1e30)
+        depth, degeneracy = material.value(f"{kind}_energy", at), material.value(f"{kind}_degeneracy", at, degeneracy)
+        return ionized_share(carriers, at.temperature, depth, degeneracy, crowding)
+
+    return Impurities(share("donor", electrons, 2.0), share("acceptor", holes, 4.0))
+
+
+def with_traps(
+    total: Impurities, traps: Sequence[Trap], at: Conditions, electrons: Carriers, holes: Carriers, site: dict[str, Real]
+) -> Impurities:
+    for k, trap in enumerate(traps):
+        density, is_upper = site[f"trap_{k}"], trap.below_conduction is not None
+        level = electrons.band.edge - trap.below_conduction if is_upper else holes.band.edge + trap.above_valence
+        state = trap_occupation(electrons, holes, at.temperature, level, trap.electron_capture, trap.hole_capture)
+        total = total._replace(
+            positive_traps=total.positive_traps + (trap.type == "donor") * density * state.empty,
+            negative_traps=total.negative_traps + (trap.type == "acceptor") * density * state.filled,
+            trapped_electrons=total.trapped_electrons + is_upper * density * state.filled,
+            trapped_holes=total.trapped_holes + (not is_upper) * density * state.empty,
+            recombination=total.recombination + density * state.coefficient,
+        )
+    return total

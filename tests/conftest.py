@@ -1,0 +1,3 @@
+from pdd import _runtime
+
+_runtime.tune_environment()
