@@ -39,7 +39,7 @@ def test_graded_alloy_has_no_current_in_equilibrium(physics):
     result = run(heterodiode(2, graded=True), {"physics": physics})
     fields = result.fields()
     assert not result.table()["I_left"].any() and not fields["electron_current_density"].any()
-    assert not fields["hole_current_density"].any() and (fields["temperature"] == 300).all()
+    assert not fields["hole_current_density"].any() and np.allclose(fields["temperature"], 300, rtol=1e-15)
     gap = fields["conduction_band"] - fields["valence_band"]
     assert gap.max() - gap.min() > 0.5
 

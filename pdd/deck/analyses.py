@@ -202,7 +202,7 @@ class Ac(Dc):
 class Transient(Analysis):
     waveform: dict[str, AnyWaveform]
     times: Times
-    tolerance: Annotated[float, Unit(least=1e-8, most=0.1)] = 1e-4
+    tolerance: Annotated[float, Unit(least=1e-8, most=0.1)] = 2e-5
 
     @model_validator(mode="after")
     def _check(self) -> Transient:

@@ -6,6 +6,7 @@ from pdd.autodiff.expression import Real
 from pdd.physics.constants import BOLTZMANN, ROOM_TEMPERATURE
 
 SURFACE_DEPTH = 0.02  # µm, over which scattering at an interface fades
+CONFINEMENT_DEPTH = 0.025  # µm, within which a field across an interface confines carriers and drives none
 
 
 def magnitude(components: list[Real]) -> Real:
@@ -28,4 +29,4 @@ def ionization_coefficient(
     """Chynoweth's law, in 1/cm. Heat shortens the free path between optical phonons, and so raises the field needed."""
     half = phonon_energy / (2 * BOLTZMANN)
     factor = np.tanh(half / ROOM_TEMPERATURE) / np.tanh(half / temperature)
-    return factor * rate * np.exp(-((factor * critical_field / np.maximum(field, 1.0)) ** exponent))
+    return factor * rate * np.exp(-((factor * critical_field / field) ** exponent))

@@ -54,6 +54,8 @@ class Bench:
         solution, steps = equilibrium(self.device, self.updates, self.options)
         self.newton.iterations += steps
         self.point = self.measure(solution, tuple(Drive(1, r, 0) for r in self.resistances.tolist()), np.inf)
+        for block in self.device.blocks:
+            block.note_equilibrium()
 
     def move_to(self, point: Point) -> None:
         self.point = point
@@ -98,6 +100,12 @@ class Bench:
                 return point
             guess, basins = solution, point.basins
         return self.correct(guess, drives, near, tolerance) if self.linear.fall_back_if_due() else None
+
+    def polish(self, tolerance: float, to_last_digit: bool = False) -> Point | None:
+        self.newton.is_exacting = to_last_digit
+        point = self.correct(self.point.solution, self.point.drives, self.point, tolerance)
+        self.newton.is_exacting = False
+        return point
 
     def slope(self, point: Point, rates: np.ndarray, sinks: np.ndarray | None = None) -> Slope | None:
         """For these rates of change of the drives' values and of the sinks' temperatures."""

@@ -16,6 +16,7 @@ _MOST_STEPS = 2000
 class Biasing:
     def __init__(self, bench: Bench) -> None:
         self._bench, self._ramp = bench, Ramp(bench)
+        self._failure = ""
 
     def switch_on(self) -> None:
         """From equilibrium to the contacts' own temperatures and voltages."""
@@ -37,14 +38,23 @@ class Biasing:
         for k in voltages:
             if not bench.point.drives[k].on_voltage:
                 self.hold_voltage(k)
-        if not self._ramp.to(voltages, tolerance=LOOSE if currents else TIGHT):
+        if not self._ramp_or_stop_short(voltages, LOOSE if currents else TIGHT):
             for k, voltage in voltages.items():
-                if not self._ramp.to({k: voltage}):
+                if len(voltages) == 1 or not self._ramp_or_stop_short({k: voltage}, TIGHT):
                     self._follow_to_voltage(k, voltage)
         for k, current in currents.items():
             self._follow_to_current(k, current)
         if not self._ramp.to({}):
             raise ConvergenceError(bench.failure(bench.point))
+
+    def _ramp_or_stop_short(self, voltages: dict[int, float], tolerance: float) -> bool:
+        """A ramp that stalls may have passed a fold on rough solutions, so the bench is left on a true one."""
+        bench, start = self._bench, self._bench.point
+        if self._ramp.to(voltages, tolerance=tolerance):
+            return True
+        self._failure = bench.failure(bench.point)
+        bench.point = bench.polish(TIGHT) or start
+        return False
 
     def hold_voltage(self, contact: int) -> None:
         bench = self._bench
@@ -54,14 +64,15 @@ class Biasing:
     def _follow_to_voltage(self, contact: int, voltage: float) -> None:
         """Where a ramp has stalled: either the curve folds back, or arc length gets through."""
         bench, name = self._bench, self._bench.contacts[contact]
-        stalled, failure = bench.point, bench.failure(bench.point)
+        stalled, failure = bench.point, self._failure
         heading = Heading(False, np.sign(voltage - bench.voltages(stalled)[contact]), length=0.1)
         curve = Curve(bench, contact, heading, 1.0, TIGHT)
-        for _ in range(_MOST_STEPS if heading.sense else 0):
+        for _ in range(_MOST_STEPS if heading.sense and bench.device.model.contacts[name].type != "gate" else 0):
             event = curve.step(Until(voltage=voltage))
             if event == "end":
                 return
             if event == "fold":
+                self.hold_voltage(contact)
                 fold, bench.point = bench.point, stalled
                 raise ConvergenceError(
                     f"the curve folds back at {bench.bias(fold)}, I_{name} = {fold.currents[contact]:.6g} A, "

@@ -69,7 +69,7 @@ class Curve:
         in_voltage = abs(voltage) / max(0.1 * abs(self.voltage(point)), 0.05)
         in_current = 0.0 if is_near_zero else abs(slope.currents[k] / (self.current(point) or 1)) / 0.5
         scale = self._stride / (math.hypot(in_voltage, in_current, slope.hottest / (0.04 * point.hottest)) or 1)
-        return _Tangent(slope.times(scale), voltage * scale, slope.currents[k] * scale, is_near_zero, in_current > in_voltage)
+        return _Tangent(slope.times(scale), voltage * scale, slope.currents[k] * scale, is_near_zero, bool(in_current > in_voltage))
 
     def step(self, until: Until, either_sign: bool = False, stop_at_folds: bool = True) -> str:
         """Move the bench one step on. Returns "fold", "end" if a limit is reached, or ""."""

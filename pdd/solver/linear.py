@@ -73,7 +73,7 @@ class LinearSolver:
         if self._reference is not None and not afresh and np.array_equal(held, self._held):
             ratio = diagonal / self._reference
             drift = max(ratio.max(initial=1), 1 / ratio.min(initial=1))
-        limit = _STALE_MULTIGRID if self.is_split else _STALE_FACTORS
+        limit = _STALE_MULTIGRID if self.is_split else _STALE_FACTORS if self._device.mesh.dimension > 1 else 0
         self.is_fresh = largest(comm, drift) > limit or self._wasted > (4 if self.is_split else 6)  # iterations
         if self.is_fresh:
             self._reference, self._held, self._wasted = diagonal, held, 0.0

@@ -34,6 +34,7 @@ class Newton:
         self.shifts: list[float] = []  # the same, of potential and temperature alone
         self.last_step = np.zeros(device.unknowns.size)
         self.trouble = ""
+        self.is_exacting = False
         self._x, self._f = linear.matrix.createVecs()
         options.preset(_PRESET)
         self.snes = PETSc.SNES().create(device.comm)
@@ -80,7 +81,11 @@ class Newton:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
         self._load(x)
         self._f.array[:] = self._linearize()  # the rows have a new scale
-        self.linear.aim(RTOL * (1e-3 if self._border.members else 1), 1e-3 * self._tolerance * self.updates.thermal_voltage)
+        if self.is_exacting or self._border.members:
+            self.linear.aim(1e-3 * RTOL)
+        else:  # an error that is small beside the tolerance needs no solve, unless the biases are as small
+            signal = min(self.updates.thermal_voltage, np.abs(self.device.assembler.solution[self.device.voltage_dofs]).max())
+            self.linear.aim(RTOL, 1e-3 * self._tolerance * signal + 1e-50)
 
     def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """SNES will subtract y from x."""

@@ -66,7 +66,7 @@ class Ramp:
             slope, left = leg.end_slope, 0 if arrives else left - step
             bench.move_to(leg.end)
         if bench.point.tolerance > tolerance:
-            polished = bench.correct(bench.point.solution, bench.point.drives, bench.point, tolerance)
+            polished = bench.polish(tolerance)
             if polished is None:
                 return False
             bench.move_to(polished)

@@ -6,12 +6,13 @@ import numpy as np
 
 from pdd._parallel import total
 from pdd.errors import ConvergenceError
-from pdd.solver.bench import Bench, Point
+from pdd.solver.bench import Bench
 from pdd.solver.diagnosis import peak
+from pdd.solver.newton import TIGHT
 from pdd.system import terminals
 from pdd.system.state import TEMPERATURE
 
-_CURRENT_LIMIT, _ENERGY_LIMIT = 1e-6, 1e-4
+_CURRENT_LIMIT, _ENERGY_LIMIT, _ENERGY_GOAL = 1e-8, 1e-4, 1e-6
 
 
 class Network(NamedTuple):
@@ -38,8 +39,23 @@ class Reading(NamedTuple):
     extra: Network | Foster | None = None  # goes into a file of its own
 
 
-def read(bench: Bench, point: Point, steady: bool = True) -> Reading:
-    device, model = bench.device, bench.device.model
+def read(bench: Bench) -> Reading:
+    """Of a steady state. At low power, heat needs the last digits of the potentials, so it may take more steps."""
+    reading = read_instant(bench, steady=True)
+    for _ in range(3):
+        if reading.energy_balance < _ENERGY_GOAL or not (point := bench.polish(TIGHT, to_last_digit=True)):
+            break
+        bench.point = point
+        reading = read_instant(bench, steady=True)
+    bench.device.assembler.load(bench.point.solution)
+    if not (reading.current_balance <= _CURRENT_LIMIT and reading.energy_balance <= _ENERGY_LIMIT):
+        balances = f"charge balance {reading.current_balance:.1e}, energy balance {reading.energy_balance:.1e}"
+        raise ConvergenceError(f"the solution at {bench.bias(bench.point)} cannot be trusted: {balances}")
+    return reading
+
+
+def read_instant(bench: Bench, steady: bool = False) -> Reading:
+    device, model, point = bench.device, bench.device.model, bench.point
     device.assembler.load(point.solution)
     row = {}
     for prefix, values in (("V", bench.voltages(point)), ("I", point.currents)):
@@ -60,7 +76,4 @@ def read(bench: Bench, point: Point, steady: bool = True) -> Reading:
         scale = max(abs(power), *map(abs, heats), 1e7 * noise, 1e-30)
         energy_balance = abs(sum(heats) - power) / scale if steady else 0.0
         hot_spot = peak(device, np.where(device.unknowns.field == TEMPERATURE, point.solution, -np.inf))[2:]
-    if steady and not (current_balance <= _CURRENT_LIMIT and energy_balance <= _ENERGY_LIMIT):
-        balances = f"charge balance {current_balance:.1e}, energy balance {energy_balance:.1e}"
-        raise ConvergenceError(f"the solution at {bench.bias(point)} cannot be trusted: {balances}")
     return Reading(row, float(current_balance), energy_balance, power, hot_spot)

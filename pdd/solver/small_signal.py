@@ -127,7 +127,7 @@ def ac(bench: Bench, biasing: Biasing, analysis: Ac, progress: Progress) -> Iter
     chosen = [names.index(port) for port in ports]
     with closing(_ComplexSystem(bench)) as system:
         for _ in sweep_points(bench, biasing, analysis, progress, progress.rows // count):
-            reading = read(bench, bench.point)
+            reading = read(bench)
             matrices = _admittances(bench, system, [bench.contacts.index(name) for name in names], analysis.frequencies)
             for k in range(progress.rows % count, count):
                 frequency, matrix = analysis.frequencies[k], matrices[k]

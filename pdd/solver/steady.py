@@ -49,7 +49,7 @@ def sweep_points(bench: Bench, biasing: Biasing, analysis: Dc, progress: Progres
 
 def dc(bench: Bench, biasing: Biasing, analysis: Dc, progress: Progress) -> Iterator[Reading]:
     for _ in sweep_points(bench, biasing, analysis, progress, progress.rows):
-        yield read(bench, bench.point)._replace(is_last=progress.rows + 1 == analysis.rows())
+        yield read(bench)._replace(is_last=progress.rows + 1 == analysis.rows())
 
 
 def trace(bench: Bench, biasing: Biasing, analysis: Trace, progress: Progress) -> Iterator[Reading]:
@@ -65,12 +65,12 @@ def trace(bench: Bench, biasing: Biasing, analysis: Trace, progress: Progress) -
         else:
             heading = Heading(False, float(np.sign(voltage)) or 1.0)
         notes |= {"heading": asdict(heading), "ended": not heading.sense or point.hottest >= (until.temperature or np.inf)}
-        yield read(bench, point)._replace(is_last=notes["ended"])
+        yield read(bench)._replace(is_last=notes["ended"])
     curve = Curve(bench, contact, Heading(**notes["heading"]), analysis.step, TIGHT)
     while not notes["ended"]:
         if progress.rows >= _MOST_TRACE_ROWS / min(analysis.step, 1):
             raise ConvergenceError(f"no limit in `until` is reached after {progress.rows} steps, at {bench.bias(bench.point)}")
         event = curve.step(until, either_sign=until.voltage is not None)
         notes |= {"heading": asdict(curve.heading), "ended": event == "end"}
-        yield read(bench, bench.point)._replace(is_turning_point=event == "fold", is_last=event == "end")
+        yield read(bench)._replace(is_turning_point=event == "fold", is_last=event == "end")
     biasing.hold_voltage(contact)

@@ -98,7 +98,7 @@ def _fit_foster(amplitudes: np.ndarray, rates: np.ndarray, stages: int) -> Foste
 
 def thermal_impedance(bench: Bench, biasing: Biasing, analysis: ThermalImpedance, progress: Progress) -> Iterator[Reading]:
     biasing.apply(analysis.bias)
-    reading = read(bench, bench.point)
+    reading = read(bench)
     try:
         times, amplitudes, rates = _modes(bench, analysis.times)
     except LinearFailure:

@@ -8,7 +8,7 @@ from pdd.deck.analyses import Setting, Transient
 from pdd.solver.bench import Bench
 from pdd.solver.biasing import Biasing
 from pdd.solver.border import Drives
-from pdd.solver.readings import Reading, read
+from pdd.solver.readings import Reading, read_instant
 from pdd.solver.steady import Progress
 from pdd.solver.stepper import Stepper
 
@@ -61,5 +61,5 @@ def _rows(bench: Bench, analysis: Transient, progress: Progress) -> Iterator[Rea
                 step = step if stepper.is_fixed else ts.getTimeStep()
                 notes |= {"time": ts.getTime(), "excursions": stepper.excursions}
                 bench.on_move()
-            reading = read(bench, bench.point, steady=False)
+            reading = read_instant(bench)
             yield reading._replace(row={"time": time} | reading.row, is_last=time == analysis.times[-1])

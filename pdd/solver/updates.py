@@ -21,6 +21,7 @@ class _Population(NamedTuple):
 
     log_density: np.ndarray
     voltage: np.ndarray  # the step in φ - Φ that multiplies the density by e
+    warming: np.ndarray  # the density's relative change per unit of temperature
 
 
 class Updates:
@@ -28,7 +29,7 @@ class Updates:
 
     def __init__(self, device: Device) -> None:
         self._device, unknowns = device, device.unknowns
-        self._potential = np.zeros(unknowns.size + 1, int)
+        self._potential, self._temperature = np.zeros((2, unknowns.size + 1), int)
         self._ceiling = np.zeros(unknowns.size + 1)
         self.is_carrier = np.zeros(unknowns.size + 1, bool)
         values = device.layout.site_values
@@ -37,10 +38,10 @@ class Updates:
             for field in CARRIERS:
                 dofs = block.dofs[:, field]
                 self.is_carrier[dofs[free]] = True
-                self._potential[dofs] = block.dofs[:, POTENTIAL]
+                self._potential[dofs], self._temperature[dofs] = block.dofs[:, [POTENTIAL, TEMPERATURE]].T
                 np.maximum.at(self._ceiling, dofs, np.abs(values["donors"] - values["acceptors"])[block.sites])
         self._dofs = np.flatnonzero(self.is_carrier[: unknowns.owned])
-        self._potential = self._potential[self._dofs]
+        self._potential, self._temperature = self._potential[self._dofs], self._temperature[self._dofs]
         self._ceiling = np.log(self._ceiling[self._dofs] + _LOW_DENSITY)
         self._charge = np.where(unknowns.field[self._dofs] == ELECTRONS, ELECTRON, HOLE)
         self._temperatures = np.flatnonzero(unknowns.field == TEMPERATURE)
@@ -61,7 +62,7 @@ class Updates:
         return self._ambient + TEMPERATURE_UNIT * solution[self._temperatures]
 
     def _population(self) -> _Population:
-        log_density, voltage = np.full((2, self._device.unknowns.size), -np.inf)
+        log_density, voltage, warming = np.full((3, self._device.unknowns.size), -np.inf)
         for block in self._device.semiconductors:
             thermal_voltage = BOLTZMANN * block.values(block.state.temperature)
             for field in CARRIERS:
@@ -70,10 +71,12 @@ class Updates:
                 denser = here > log_density[dofs]
                 log_density[dofs[denser]] = here[denser]
                 voltage[dofs[denser]] = (thermal_voltage / block.values(carriers.inverse_degeneracy))[denser]
-        return _Population(log_density[self._dofs], voltage[self._dofs] * self._charge)
+                warming[dofs[denser]] = block.partial(carriers.log_density, TEMPERATURE)[denser]
+        return _Population(log_density[self._dofs], voltage[self._dofs] * self._charge, warming[self._dofs])
 
     def _growth(self, step: np.ndarray, population: _Population) -> np.ndarray:
-        return (step[self._dofs] - step[self._potential]) / population.voltage
+        warming = population.warming * np.append(step, 0.0)[self._temperature]
+        return (step[self._dofs] - step[self._potential]) / population.voltage + warming
 
     def _safe_share(self, solution: np.ndarray, step: np.ndarray) -> float:
         change = TEMPERATURE_UNIT * step[self._temperatures] / self.temperatures(solution)

@@ -107,6 +107,8 @@ class Assembler:
         """Writes the Jacobian into `matrix`, and returns the residual."""
         self._residual.fill(0)
         self.values.fill(0)
+        for block in self.blocks:
+            block.note_energies()
         self._run(self._jacobian_loops, terms)
         self.matrix.assemble()
         return self._residual[:-1]

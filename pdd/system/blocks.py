@@ -13,8 +13,8 @@ from pdd.system.state import Medium, State, site_state
 
 
 def _map_expressions(function: Callable[[Expr], Real], tree: Any) -> Any:
-    if isinstance(tree, tuple) and hasattr(tree, "_fields"):
-        return type(tree)(*(_map_expressions(function, branch) for branch in tree))
+    if isinstance(tree, tuple):
+        return getattr(tree, "_make", tuple)(_map_expressions(function, branch) for branch in tree)
     return function(tree) if isinstance(tree, Expr) else tree
 
 
@@ -28,7 +28,7 @@ class Block:
         site_values: dict[str, np.ndarray],
         solution: np.ndarray,
     ) -> None:
-        self.medium, self.sites, self.dofs = medium, sites, dofs
+        self.medium, self.sites, self.dofs, self._site_values = medium, sites, dofs, site_values
         loop = Loop(len(sites))
         unknowns = {f: given(loop.load(solution, row=loop.load(dofs, f)), {f: 1.0}) for f in medium.fields}
         site = {name: loop.load(values) for name, values in site_values.items()}
@@ -60,3 +60,15 @@ class Block:
     def values(self, part: Real) -> np.ndarray:
         """A part of `state` at every site."""
         return self._cache[:, self._columns[part]] if isinstance(part, Expr) else np.full(len(self.sites), part)
+
+    def note_equilibrium(self) -> None:
+        if isinstance(self.state.built_in, Expr) and self.state.potential is not None:
+            self._site_values["built_in"][:] = self.values(self.state.built_in)[:] = self.values(self.state.potential)
+
+    def note_energies(self) -> None:
+        for name, energy in zip(("electron_energy", "hole_energy"), self.state.energies, strict=True):
+            if isinstance(energy.now, Expr):
+                self._site_values[name][:] = self.values(energy.at_last_jacobian)[:] = self.values(energy.now)
+
+    def partial(self, part: Real, field: int) -> np.ndarray:
+        return self.values(self._partials(part).get(field, 0.0))

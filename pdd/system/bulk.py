@@ -15,20 +15,24 @@ def peltier(site: State, field: int) -> Real:
     return site.temperature * site.carriers(field).thermopower
 
 
-def junction_peltier(ledger: Ledger, site: State, field: int, current: Real) -> None:
-    """Current that leaves a junction's site has entered it from another material, where the thermopower differs.
+def carry_energy(ledger: Ledger, site: State, field: int, current: Real) -> None:
+    """The heat of a current that leaves a site's electrons or holes. At a solution, a node's currents sum to zero.
 
-    Summed over a node's sites this is -T·Σ P·I. Inside a region it would sum to zero, so it is left out there.
+    At a junction they have come from another material, where the thermopower differs: summed, that is -T·Σ P·I.
+    Elsewhere the term vanishes at a solution. It makes Newton's steps those of the conservative energy balance, in
+    which a current that has not yet converged cannot heat the whole device.
     """
     ledger.heat("thomson_peltier", site, -site.is_junction * peltier(site, field) * current)
+    energy, at_last_jacobian = site.energies[field - ELECTRONS]
+    ledger.source(TEMPERATURE, site, (site.is_junction - 1) * (energy - at_last_jacobian) * current)
 
 
 def recombine(ledger: Ledger, site: State, pairs: Real) -> None:
     """Remove this many electron-hole pairs a second."""
     ledger.transfer((site, HOLES), (site, ELECTRONS), CHARGE * pairs)
     ledger.heat("recombination", site, heat.recombination_heat(pairs, site.electrons, site.holes, site.temperature))
-    junction_peltier(ledger, site, HOLES, CHARGE * pairs)
-    junction_peltier(ledger, site, ELECTRONS, -CHARGE * pairs)
+    carry_energy(ledger, site, HOLES, CHARGE * pairs)
+    carry_energy(ledger, site, ELECTRONS, -CHARGE * pairs)
     ledger.report("recombination_rate", site, pairs)
 
 
@@ -87,8 +91,8 @@ def edge(physics: Physics, ledger: Ledger, *sites: State, **data: Real) -> None:
         resistivity = (k.parameter("resistivity") + l.parameter("resistivity")) / 2
         conduct(ledger, (k, FERMI), (l, FERMI), coupling / resistivity, k.fermi - l.fermi, [k, l])
     if k.electrons is not None:
+        strong = StrongFields(physics, sites, data) if "weights" in data else None
         for field in CARRIERS:
-            strong = StrongFields(physics, field, sites, data) if "weights" in data else None
             _carrier_edge(physics, ledger, field, k, l, coupling, strong)
 
 
@@ -98,7 +102,7 @@ def _carrier_edge(
     graded = k.medium.composition is None or physics.gap_narrowing
     between = edge_between(l.potential - k.potential, (k.temperature + l.temperature) / 2, l.rise - k.rise, graded)
     mobility = harmonic_mean(k.carriers(field).mobility, l.carriers(field).mobility)
-    mobility = strong.mobility(mobility) if strong else mobility
+    mobility = strong.mobility(field, mobility) if strong else mobility
     flux = SCHEMES[physics.flux](between, k.carriers(field), l.carriers(field), mobility)
     current = coupling * flux.current
     ledger.flow(field, k, l, current, coupling * flux.conductivity)
@@ -107,6 +111,6 @@ def _carrier_edge(
     for site, leaving in ((k, current), (l, -current)):
         ledger.heat("joule", site, joule)
         ledger.heat("thomson_peltier", site, thomson_peltier)
-        junction_peltier(ledger, site, field, leaving)
+        carry_energy(ledger, site, field, leaving)
         if strong:
-            recombine(ledger, site, -strong.generation(current) / 2)
+            recombine(ledger, site, -strong.generation(field, current) / 2)

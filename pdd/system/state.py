@@ -31,6 +31,13 @@ class Medium(NamedTuple):
     composition: float | None = None  # None if it is graded
 
 
+class Energy(NamedTuple):
+    """What a carrier takes along per unit of charge: φ + T·P."""
+
+    now: Real = 0.0
+    at_last_jacobian: Real = 0.0
+
+
 class State(NamedTuple):
     """A site, as formulas see it. What its medium lacks is None."""
 
@@ -42,6 +49,7 @@ class State(NamedTuple):
     is_junction: Real  # 1 where current can pass into another region or a contact, otherwise 0
     conditions: Conditions
     rise: Real
+    built_in: Real = 0.0  # the potential in equilibrium, if a model needs it
     potential: Real = None
     fermi: Real = None
     permittivity: Real = None
@@ -49,6 +57,7 @@ class State(NamedTuple):
     electrons: Carriers = None  # type: ignore[assignment]
     holes: Carriers = None  # type: ignore[assignment]
     impurities: Impurities = Impurities()
+    energies: tuple[Energy, ...] = (Energy(), Energy())  # of electrons and holes, if there is heat
 
     @property
     def temperature(self) -> Real:
@@ -78,7 +87,7 @@ def site_state(medium: Medium, model: Model, unknowns: dict[int, Real], site: di
     rise = unknowns.get(TEMPERATURE, 0.0) * TEMPERATURE_UNIT
     composition = site["composition"] if medium.composition is None else medium.composition
     at = Conditions(physics.temperature + rise, site["donors"] + site["acceptors"], composition)
-    state = State(medium, 0, site["volume"], site["donors"], site["acceptors"], site["is_junction"], at, rise)
+    state = State(medium, 0, site["volume"], site["donors"], site["acceptors"], site["is_junction"], at, rise, site.get("built_in", 0.0))
     if HOLES not in unknowns:
         state = state._replace(fermi=unknowns.get(FERMI))
     if medium.material is None:
@@ -96,4 +105,7 @@ def site_state(medium: Medium, model: Model, unknowns: dict[int, Real], site: di
         )
         impurities = with_dopants(medium.material, at, n, p, site) if physics.incomplete_ionization else Impurities()
         state = state._replace(electrons=n, holes=p, impurities=with_traps(impurities, model.traps, at, n, p, site))
+        if TEMPERATURE in unknowns:
+            pairs = ((n, site["electron_energy"]), (p, site["hole_energy"]))
+            state = state._replace(energies=tuple(Energy(c.quasi_fermi + at.temperature * c.thermopower, last) for c, last in pairs))
     return state

@@ -2,7 +2,7 @@
 
 from pdd.autodiff.expression import Real
 from pdd.physics.constants import CHARGE
-from pdd.system.bulk import displacement, junction_peltier, space_charge
+from pdd.system.bulk import displacement, carry_energy, space_charge
 from pdd.system.ledger import Ledger
 from pdd.system.state import ELECTRONS, FERMI, HOLES, TEMPERATURE, State
 
@@ -15,7 +15,7 @@ def site(ledger: Ledger, site: State) -> None:
         for field, density in ((ELECTRONS, electrons), (HOLES, holes)):
             current = site.carriers(field).band.charge * CHARGE * site.volume * ledger.rate("density", density)
             ledger.source(field, site, -current)
-            junction_peltier(ledger, site, field, current)
+            carry_energy(ledger, site, field, current)
     if TEMPERATURE in site.medium.fields:
         ledger.source(TEMPERATURE, site, -site.volume * site.parameter("heat_capacity") * ledger.rate("rise", site.rise))
 

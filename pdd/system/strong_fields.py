@@ -1,4 +1,8 @@
-"""The models that need the field vector on an edge."""
+"""The models that need the field vector on an edge.
+
+They depend on the electrostatic potential alone. Were they to depend on the quasi-Fermi potentials, the continuity
+equations would no longer be monotone in the densities, and Newton's method would cycle or meet folds that are not real.
+"""
 
 from functools import reduce
 
@@ -8,48 +12,58 @@ from pdd.autodiff.expression import Real
 from pdd.deck.device import Physics
 from pdd.physics import high_field
 from pdd.physics.constants import CHARGE
-from pdd.system.state import CARRIER_NAMES, State
+from pdd.system.state import CARRIER_NAMES, ELECTRONS, State
 from pdd.system.stencil import gradient
 
 
 class StrongFields:
-    """For one kind of carrier on one edge. The force on it is the gradient of its quasi-Fermi potential."""
+    """Vectors are in the edge's frame, with the first component along it."""
 
-    def __init__(self, physics: Physics, field: int, sites: tuple[State, ...], data: dict[str, Real]) -> None:
-        self._physics, self._data, self._name = physics, data, CARRIER_NAMES[field]
-        self._k, self._l = sites[:2]
-        self._electric = gradient([site.potential for site in sites], data["weights"])
-        self._driving = gradient([site.carriers(field).quasi_fermi for site in sites], data["weights"])
-        self._force = high_field.magnitude(self._driving)
+    def __init__(self, physics: Physics, sites: tuple[State, ...], data: dict[str, Real]) -> None:
+        self._physics, self._data, self._ends = physics, data, sites[:2]
+        self._slope = gradient([site.potential for site in sites], data["weights"])
+        self._driving = self._free(self._slope)
+        self._strength = high_field.magnitude(self._driving)
+        # A built-in field drives no current, so only what the bias adds to it slows carriers down.
+        applied = self._free(gradient([site.potential - site.built_in for site in sites], data["weights"]))
+        self._added = high_field.magnitude([np.maximum(_dot(applied, self._driving), 0.0) / self._strength])
 
-    def _has(self, key: str) -> bool:
-        return bool(getattr(self._k.material, f"{self._name}_{key}"))
+    def _free(self, vector: list[Real]) -> list[Real]:
+        """Without the part that only presses carriers against an interface."""
+        projector = self._data["free"]
+        return [_dot(projector[start : start + len(vector)], vector) for start in range(0, len(projector), len(vector))]
 
-    def _mean(self, key: str, default: float = 0.0) -> Real:
-        return sum(s.material.value(f"{self._name}_{key}", s.conditions, default) for s in (self._k, self._l)) / 2
+    def _law(self, field: int, key: str) -> Real:
+        return getattr(self._ends[0].material, f"{CARRIER_NAMES[field]}_{key}")
 
-    def mobility(self, mobility: Real) -> Real:
-        if self._physics.surface_mobility and self._has("surface_field"):
-            normal = high_field.magnitude([_dot(self._electric, self._data["normal"])])
-            law = self._mean("surface_field"), self._mean("surface_exponent", 1.0)
+    def _mean(self, field: int, key: str, default: float = 0.0) -> Real:
+        law = self._law(field, key)
+        return sum(law(site.conditions) for site in self._ends) / 2 if law else default
+
+    def mobility(self, field: int, mobility: Real) -> Real:
+        if self._physics.surface_mobility and self._law(field, "surface_field"):
+            normal = high_field.magnitude([_dot(self._slope, self._data["normal"])])
+            law = self._mean(field, "surface_field"), self._mean(field, "surface_exponent", 1.0)
             mobility = high_field.surface_mobility(mobility, normal, self._data["nearness"], *law)
-        if self._physics.velocity_saturation and self._has("saturation_velocity"):
-            law = self._mean("saturation_velocity"), self._mean("saturation_exponent", 2 if self._name == "electron" else 1)
-            mobility = high_field.saturated_mobility(mobility, self._force, *law)
+        if self._physics.velocity_saturation and self._law(field, "saturation_velocity"):
+            law = self._mean(field, "saturation_velocity"), self._mean(field, "saturation_exponent", 1 + (field == ELECTRONS))
+            mobility = high_field.saturated_mobility(mobility, self._added, *law)
         return mobility
 
-    def generation(self, current: Real) -> Real:
-        """Pairs per second. Over all edges, current·Δφ/|∇φ| adds up to the integral of |j|."""
-        if not (self._physics.impact_ionization and self._has("ionization")):
+    def generation(self, field: int, current: Real) -> Real:
+        """Pairs per second. Over all edges, current·length·cos(the angle to the field) adds up to the integral of |j|."""
+        if not (self._physics.impact_ionization and self._law(field, "ionization")):
             return 0.0
-        parallel = _dot(self._electric, self._driving) / self._force
-        temperature = (self._k.temperature + self._l.temperature) / 2
+        temperature = sum(site.temperature for site in self._ends) / 2
         coefficients = (
-            high_field.ionization_coefficient(parallel, temperature, law.rate, law.field, law.exponent, law.phonon_energy)
-            for law in getattr(self._k.material, f"{self._name}_ionization")
+            high_field.ionization_coefficient(self._strength, temperature, law.rate, law.field, law.exponent, law.phonon_energy)
+            for law in self._law(field, "ionization")
         )
-        length = 1 / self._data["weights"][0]
-        return -reduce(np.minimum, coefficients) * current / CHARGE * length * self._driving[0] / self._force
+        # Where drift and diffusion all but cancel, what is left of the current is rounding, which must not multiply.
+        k, l = (site.carriers(field).quasi_fermi for site in self._ends)
+        force = ((l - k) * self._data["weights"][0]) ** 4
+        downhill = np.maximum(-current * self._driving[0] / self._strength, 0.0) * force / (force + (1e-3 * self._strength) ** 4)
+        return reduce(np.minimum, coefficients) * downhill / (CHARGE * self._data["weights"][0])
 
 
 def _dot(a: list[Real], b: list[Real]) -> Real:
