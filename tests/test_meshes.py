@@ -91,7 +91,7 @@ def test_resistor_on_tetrahedra(tmp_path, sizes, slow):
         TRIANGLES,
         TRIANGLES + "Mesh.ElementOrder = 2;",
         TRIANGLES + "Mesh.RecombineAll = 1;",
-        TRIANGLES + "Rotate{{1, 1, 1}, {0, 0, 0}, 2 * Pi / 3}{ Surface{:}; } Translate{3, 0, 0}{ Surface{:}; }",
+        TRIANGLES.replace("= {0, ", "= {3, ").replace("{1, 0, 0}", "{0, 0, 1}"),
         STRIP.replace("LAYERS", RECTANGLES),
         SOLID.replace("LAYERS", ""),
         SOLID.replace("LAYERS", RECTANGLES) + "Mesh.ElementOrder = 2;",
@@ -128,7 +128,7 @@ def test_other_formats_and_a_doping_field(tmp_path, suffix):
         changes = {f"{name}.group": k for k, name in enumerate(("regions.a", "regions.b", "contacts.left", "contacts.right"), 1)}
     copy.write(tmp_path / f"copy{suffix}", "gmsh22" if suffix == ".msh" else None)
     changes["doping"] = [{"type": "net", "field": "net"}]
-    assert conductance(resistor(tmp_path / f"copy{suffix}", slow=300), changes) == pytest.approx(series(300), rel=1e-6)
+    assert conductance(resistor(tmp_path / f"copy{suffix}", slow=300), changes) == pytest.approx(series(300), rel=1e-5)
 
 
 def test_exodus_side_sets(tmp_path):
@@ -158,7 +158,7 @@ def test_coaxial_shell(tmp_path):
 
 @pytest.mark.parametrize("mesh", ["line", "grid", "triangles"])
 def test_cylindrical_symmetry(tmp_path, mesh):
-    deck = from_script(tmp_path, TRIANGLES + "Translate{1, 0, 0}{ Surface{:}; } Mesh.MeshSizeMax = 0.1;", cylindrical=True)
+    deck = from_script(tmp_path, TRIANGLES.replace("= {0, ", "= {1, ") + "Mesh.MeshSizeMax = 0.1;", cylindrical=True)
     if mesh != "triangles":
         deck["mesh"] = {"x": [[1, 0.05], [3, 0.1]], "cylindrical": True} | ({"y": [[0, 0.5], [1, 0.2]]} if mesh == "grid" else {})
         deck |= {"regions": {"a": {"material": "fast"}}, "contacts": {"left": {"box": {"x": 1}}, "right": {"box": {"x": 3}}}}

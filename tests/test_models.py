@@ -148,7 +148,7 @@ def test_surface_mobility():
         deck["contacts"][name] = {"type": "gate", "work_function": neutral, "box": {"y": y}, "voltage": voltage}
     deck["analysis"] = sweep("left", 1e-4)
     plain, slowed = (run(deck, {"physics.surface_mobility": on}).table()["I_left"][0] for on in (False, True))
-    assert plain / slowed == pytest.approx(1 + np.exp(-0.0006 / 0.02) * 2**1.5, rel=0.01)
+    assert plain / slowed == pytest.approx(1 + np.exp(-0.00025 / 0.02) * 2**1.5, rel=0.01)
 
 
 @pytest.mark.parametrize("temperature", [300, 450])
@@ -163,7 +163,7 @@ def test_breakdown_voltage(temperature):
     peak, law = brentq(lambda peak: integral(peak) - 1, 1e5, 1e6), {"rate": 7e5, "field": 1.5e6}
     expected = peak**2 / (2 * slope) * 1.001 - KB * temperature * (np.log(1e35 / intrinsic(temperature=temperature) ** 2) - 2)
     deck = stack((0.2, -1e19), (5, 1e16), electron_ionization=law, hole_ionization=law, electron_lifetime=1e-6, hole_lifetime=1e-6)
-    changes = {"physics.impact_ionization": True, "physics.temperature": temperature, "mesh.refine": 1}
+    changes = {"physics.impact_ionization": True, "physics.temperature": temperature, "mesh.refine": 2}
     table = run(deck, changes | {"analysis": [{"name": "dc", "bias": {"right": {"current": 1e-8}}}]}).table()
     assert table["V_right"][0] == pytest.approx(expected, rel=5e-3)
 

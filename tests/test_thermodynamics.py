@@ -49,6 +49,7 @@ def test_graded_alloy_has_no_current_in_equilibrium(physics):
 def test_kelvin_relation(net, physics):
     """A leg of two materials: the Peltier heat per current is T times the Seebeck voltage per kelvin."""
     deck = heterodiode(1) | {"doping": [doping(net / 10 if physics else net)], "physics": physics}
+    deck["mesh"]["refine"] = 3
     open_circuit = [{"name": "dc", "bias": {"left": {"current": 0}}}]
     seebeck = -run(deck, {"contacts.left.temperature": 300.01, "analysis": open_circuit}).table()["V_left"][0] / 0.01
     table = run(deck, {"analysis": sweep("left", -1e-5, 1e-5)}).table()

@@ -30,6 +30,9 @@ class Waveform(Table):
         """The times up to `end` at which the slope jumps."""
         raise NotImplementedError
 
+    def swing(self) -> float:
+        raise NotImplementedError
+
     def cycles(self, end: float) -> float:
         return 0.0
 
@@ -51,6 +54,9 @@ class Linear(Waveform):
 
     def corners(self, end: float) -> list[float]:
         return [time for time, _ in self.points if time <= end]
+
+    def swing(self) -> float:
+        return float(np.ptp([level for _, level in self.points]))
 
 
 class Pulse(Waveform):
@@ -80,6 +86,9 @@ class Pulse(Waveform):
         starts = self.delay + (self.period or 0) * np.arange(int(self.cycles(end)) + 1)
         return [time for time in np.add.outer(starts, self._shape()).ravel().tolist() if time <= end]
 
+    def swing(self) -> float:
+        return abs(self.high - self.low)
+
     def cycles(self, end: float) -> float:
         return end / (self.period or math.inf)
 
@@ -96,6 +105,9 @@ class Sine(Waveform):
 
     def corners(self, end: float) -> list[float]:
         return [self.delay] * (self.delay <= end)
+
+    def swing(self) -> float:
+        return abs(self.amplitude)
 
     def cycles(self, end: float) -> float:
         return end * self.frequency

@@ -10,7 +10,7 @@ from pdd.solver.border import Drive, Drives
 from pdd.solver.diagnosis import worst_place
 from pdd.solver.equilibrium import equilibrium
 from pdd.solver.linear import LinearFailure, LinearSolver
-from pdd.solver.newton import Newton
+from pdd.solver.newton import TIGHT, Newton
 from pdd.solver.options import Options
 from pdd.system import terminals
 from pdd.system.basins import Basins, find_basins
@@ -53,7 +53,7 @@ class Bench:
     def start_in_equilibrium(self) -> None:
         solution, steps = equilibrium(self.device, self.updates, self.options)
         self.newton.iterations += steps
-        self.point = self.measure(solution, tuple(Drive(1, r, 0) for r in self.resistances.tolist()), np.inf)
+        self.point = self.measure(solution, tuple(Drive(1, r, 0) for r in self.resistances.tolist()), TIGHT)
         for block in self.device.blocks:
             block.note_equilibrium()
 

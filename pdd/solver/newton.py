@@ -70,10 +70,18 @@ class Newton:
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         self._load(x)
-        f.array[:] = self.device.assembler.residual() * self.linear.scale
+        residual = self.device.assembler.residual()
+        if self.device.shift[0] and self.linear.is_split:
+            self.device.assembler.total_current.add_to_residual(residual)
+        f.array[:] = residual * self.linear.scale
 
     def _linearize(self) -> np.ndarray:
-        residual = self.device.assembler.linearize()
+        assembler = self.device.assembler
+        residual = assembler.linearize()
+        if self.device.shift[0] and self.linear.is_split:
+            assembler.total_current.choose(assembler.values, self.device.shift[0])
+            assembler.total_current.add_to_matrix(assembler.values)
+            assembler.total_current.add_to_residual(residual)
         self.linear.prepare(self._border.held)
         self._missed = self._border.linearize()
         return residual * self.linear.scale
@@ -81,7 +89,7 @@ class Newton:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
         self._load(x)
         self._f.array[:] = self._linearize()  # the rows have a new scale
-        if self.is_exacting or self._border.members:
+        if self.is_exacting or self._border.members or self.device.shift[0]:  # a rate magnifies any error
             self.linear.aim(1e-3 * RTOL)
         else:  # an error that is small beside the tolerance needs no solve, unless the biases are as small
             signal = min(self.updates.thermal_voltage, np.abs(self.device.assembler.solution[self.device.voltage_dofs]).max())

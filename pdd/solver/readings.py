@@ -69,11 +69,11 @@ def read_instant(bench: Bench, steady: bool = False) -> Reading:
     energy_balance = 0.0
     hot_spot: tuple[list[float], str] = ([], "")
     if model.physics.self_heating:
-        heats = [terminals.heat_flow(device, k) for k in range(len(model.contacts))]
+        heats, roundings = zip(*(terminals.heat_flow(device, k) for k in range(len(model.contacts))), strict=True)
         row |= {f"Q_{name}": heat + 0.0 for name, heat in zip(model.contacts, heats, strict=True)}
         # Heat is summed edge by edge, where a potential's last digit is worth this much power.
         noise = point.basins.greatest_conductance * np.finfo(float).eps * max(np.abs(voltages).max(), 0.01)
-        scale = max(abs(power), *map(abs, heats), 1e7 * noise, 1e-30)
+        scale = max(abs(power), *map(abs, heats), 1e7 * noise, *roundings, 1e-30)
         energy_balance = abs(sum(heats) - power) / scale if steady else 0.0
         hot_spot = peak(device, np.where(device.unknowns.field == TEMPERATURE, point.solution, -np.inf))[2:]
     return Reading(row, float(current_balance), energy_balance, power, hot_spot)

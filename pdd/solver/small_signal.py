@@ -100,6 +100,9 @@ def _admittance(bench: Bench, system: _ComplexSystem, contacts: list[int], frequ
         assembler.linearize(device.storage_terms)
         system.values[:] = assembler.values
         assembler.linearize()
+        if bench.linear.is_split:
+            assembler.total_current.choose(assembler.values, device.shift[0])
+            assembler.total_current.add_to_complex(assembler.values, system.values)
     finally:
         device.shift[0] = 0
     bench.linear.prepare(border.held, afresh=True)

@@ -21,12 +21,12 @@ from pdd.system.state import POTENTIAL
 _PRESET = {"ts_type": "bdf", "ts_bdf_order": 2, "ts_adapt_type": "basic", "ts_adapt_clip": "0.1,2", "ts_adapt_dt_min": 1e-22}
 _PRESET |= {"ts_max_reject": 30, "ts_adapt_scale_solve_failed": 0.25}
 _IMPLICIT = ("bdf", "beuler", "cn", "theta")
-# The kinds of amount whose error is controlled, and a change in each that is too small to matter: cm⁻³, K and V.
-_NEGLIGIBLE = {"density": 1e10, "rise": 1e-3, "potential": 1e-5}
+# The kinds of amount whose error is controlled, and what Newton's method may leave of each: cm⁻³, K and V.
+_NOISE = {"density": 1e6, "rise": 1e-6, "potential": 1e-8}
 
 
 class Stepper:
-    def __init__(self, bench: Bench, drives: Callable[[float], Drives], tolerance: float, start: np.ndarray) -> None:
+    def __init__(self, bench: Bench, drives: Callable[[float], Drives], tolerance: float, start: np.ndarray, swing: float) -> None:
         """`start` is the solution at time zero. The bench's point may be a later one."""
         self._bench, self._drives, device = bench, drives, bench.device
         self._stores = [(term, k) for term in device.storage_terms for k in range(len(term.stores))]
@@ -34,10 +34,12 @@ class Stepper:
         kinds = [np.where(np.arange(len(t.rows)) < t.counted, t.stores[k].kind, "") for t, k in self._stores]
         is_potential = (unknowns.field == POTENTIAL)[: unknowns.owned]
         kind = np.concatenate([*kinds, np.where(is_potential, "potential", "")])
-        self._controlled = {name: np.flatnonzero(kind == name) for name in _NEGLIGIBLE}
+        self._controlled = {name: np.flatnonzero(kind == name) for name in _NOISE}
         self._split = len(kind) - unknowns.owned
         self._start = self._pack(start)
-        self.excursions = dict.fromkeys(_NEGLIGIBLE, 0.0)
+        # Until the device has moved, its changes are expected from the swing of the voltages.
+        densest = largest(bench.comm, np.r_[0, self._start[self._controlled["density"]]])
+        self.excursions = {"density": 0.01 * densest * min(swing, 1), "rise": 0.1, "potential": swing}
 
         self._y = PETSc.Vec().createWithArray(self._pack(bench.point.solution), (len(kind), None), comm=bench.comm)
         self._f, self._absolute = self._y.duplicate(), self._y.duplicate()
@@ -85,7 +87,7 @@ class Stepper:
         bench, near = self._bench, self._bench.point
         snes.computeFunction(y, self._f)
         snes.computeJacobian(y, self._matrix)
-        past = self._at - (self._guessed_rates - (right.array_r + self._rates if right else 0)) / self._shift
+        past = self._at - (self._guessed_rates - (right.array_r if right else 0)) / self._shift
         ends = np.cumsum([len(term.rows) for term, _ in self._stores], dtype=int)
         for (term, k), values in zip(self._stores, np.split(past, ends), strict=False):
             term.stores[k].past[:] = values
@@ -103,9 +105,9 @@ class Stepper:
         y, absolute = self._y.array_r, np.full(len(self._start), 1e100)
         for kind, index in self._controlled.items():
             change = largest(self._bench.comm, np.abs(y[index] - self._start[index]))
-            scale = self.excursions[kind] = max(self.excursions[kind], change, _NEGLIGIBLE[kind])
+            scale = self.excursions[kind] = max(self.excursions[kind], change)
             size = np.abs(y[index])
-            absolute[index] = self._tolerance * (np.minimum(size, scale) + 1e-3 * scale) + 1e-10 * size
+            absolute[index] = self._tolerance * (np.minimum(size, scale) + 1e-3 * scale) + _NOISE[kind] + 1e-7 * size * (kind == "density")
         self._absolute.array[:] = absolute
         self.ts.setTolerances(0.0, self._absolute)
 

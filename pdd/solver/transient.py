@@ -44,7 +44,8 @@ def _rows(bench: Bench, analysis: Transient, progress: Progress) -> Iterator[Rea
 
     corners = sorted({corner for w in waveforms.values() for corner in w.corners(analysis.times[-1])}, reverse=True)
     longest = min((waveform.longest_step() for waveform in waveforms.values()), default=math.inf)
-    with closing(Stepper(bench, drives, analysis.tolerance, progress.solutions["start"])) as stepper:
+    swing = max([1e-4, *(waveform.swing() for waveform in waveforms.values() if not waveform.is_current)])
+    with closing(Stepper(bench, drives, analysis.tolerance, progress.solutions["start"], swing)) as stepper:
         ts, step, is_corner = stepper.ts, math.inf, True
         stepper.excursions |= notes["excursions"]
         ts.setTime(notes["time"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pdd.system.ledger import Place
 from pdd.system.sparsity import Sparsity
 from pdd.system.state import FIELDS
 from pdd.system.term import Equation, Term
+from pdd.system.total_current import TotalCurrent
 from pdd.system.unknowns import Unknowns
 
 Loops = list[Callable[[], None]]
@@ -20,7 +22,7 @@ Loops = list[Callable[[], None]]
 class Assembler:
     """Every rank evaluates all elements that touch its nodes, so no values are sent. Terminals' rows stay empty."""
 
-    def __init__(self, unknowns: Unknowns, solution: np.ndarray, blocks: Sequence[Block], terms: Sequence[Term]) -> None:
+    def __init__(self, unknowns: Unknowns, solution: np.ndarray, blocks: Sequence[Block], terms: Sequence[Term], in_time: bool) -> None:
         self.unknowns, self.solution, self.blocks, self.terms = unknowns, solution, blocks, terms
         self._is_loaded = False
         spare = unknowns.owned
@@ -39,7 +41,9 @@ class Assembler:
             for equation, unknown in term.jacobian:
                 if _is_within(equation, unknown):
                     within[term.blocks[unknown[0]]].add((equation.place[1], unknown[1]))
-        self.sparsity = Sparsity(unknowns, self._entries(within))
+        self.total_current = TotalCurrent(blocks if in_time else [], balance, list(self._entries(within)) if in_time else [])
+        self.sparsity = Sparsity(unknowns, chain(self._entries(within), self.total_current.entries()))
+        self.total_current.locate(self.sparsity)
         self._block_slots = {block: np.zeros((len(block.sites), len(FIELDS) ** 2), np.int32) for block in blocks}
         for block, pairs in within.items():
             for f, g in pairs:

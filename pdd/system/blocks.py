@@ -61,14 +61,22 @@ class Block:
         """A part of `state` at every site."""
         return self._cache[:, self._columns[part]] if isinstance(part, Expr) else np.full(len(self.sites), part)
 
+    def _set(self, name: str, part: Real, values: np.ndarray) -> None:
+        if isinstance(part, Expr):
+            self._site_values[name][:] = self.values(part)[:] = values
+
     def note_equilibrium(self) -> None:
-        if isinstance(self.state.built_in, Expr) and self.state.potential is not None:
-            self._site_values["built_in"][:] = self.values(self.state.built_in)[:] = self.values(self.state.potential)
+        state = self.state
+        if state.electrons is not None:
+            n, p = (self.values(carriers.density) for carriers in (state.electrons, state.holes))
+            net = self.values(state.donors) * self.values(state.impurities.donor_share)
+            net = net - self.values(state.acceptors) * self.values(state.impurities.acceptor_share)
+            self._set("built_in", state.built_in, self.values(state.potential))
+            self._set("neutral", state.neutral, np.exp(-((3 * (n - p - net) / (n + p + np.abs(net) + 1e-300)) ** 4)))
 
     def note_energies(self) -> None:
         for name, energy in zip(("electron_energy", "hole_energy"), self.state.energies, strict=True):
-            if isinstance(energy.now, Expr):
-                self._site_values[name][:] = self.values(energy.at_last_jacobian)[:] = self.values(energy.now)
+            self._set(name, energy.at_last_jacobian, self.values(energy.now))
 
     def partial(self, part: Real, field: int) -> np.ndarray:
         return self.values(self._partials(part).get(field, 0.0))

@@ -32,7 +32,7 @@ class Device:
             self.terms = [term for application in chain(applications(layout), extra) for term in self._terms(application)]
         self.semiconductors = [block for block in self.blocks if HOLES in block.medium.fields]
         self.storage_terms = [term for term in self.terms if term.stores]
-        self.assembler = Assembler(unknowns, self._solution, self.blocks, self.terms)
+        self.assembler = Assembler(unknowns, self._solution, self.blocks, self.terms, model.is_time_dependent)
 
     def _block(self, medium: int) -> Block:
         layout = self.layout

@@ -38,7 +38,7 @@ class Layout:
         self.site_values = {name: np.r_[values, np.zeros(count)] for name, values in mesh.site_values.items()}
         self.site_values |= {f"{name}_energy": np.zeros(len(self.medium)) for name in ("electron", "hole")}
         if model.physics.needs_field_vector:
-            self.site_values["built_in"] = np.zeros(len(self.medium))
+            self.site_values |= {name: np.zeros(len(self.medium)) for name in ("built_in", "neutral")}
         self.site_values["is_junction"] = (self.sum_by_node(self.has[:, FERMI]) > 1).astype(float)
 
         interfaces = list(zip(model.interfaces.values(), mesh.interfaces, strict=True))

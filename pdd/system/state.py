@@ -50,6 +50,7 @@ class State(NamedTuple):
     conditions: Conditions
     rise: Real
     built_in: Real = 0.0  # the potential in equilibrium, if a model needs it
+    neutral: Real = 0.0  # 1 where the site is neutral in equilibrium, and 0 where it is not
     potential: Real = None
     fermi: Real = None
     permittivity: Real = None
@@ -87,7 +88,7 @@ def site_state(medium: Medium, model: Model, unknowns: dict[int, Real], site: di
     rise = unknowns.get(TEMPERATURE, 0.0) * TEMPERATURE_UNIT
     composition = site["composition"] if medium.composition is None else medium.composition
     at = Conditions(physics.temperature + rise, site["donors"] + site["acceptors"], composition)
-    state = State(medium, 0, site["volume"], site["donors"], site["acceptors"], site["is_junction"], at, rise, site.get("built_in", 0.0))
+    state = State(medium, 0, site["volume"], site["donors"], site["acceptors"], site["is_junction"], at, rise, site.get("built_in", 0.0), site.get("neutral", 0.0))
     if HOLES not in unknowns:
         state = state._replace(fermi=unknowns.get(FERMI))
     if medium.material is None:

@@ -15,6 +15,8 @@ from pdd.physics.constants import CHARGE
 from pdd.system.state import CARRIER_NAMES, ELECTRONS, State
 from pdd.system.stencil import gradient
 
+_LEAST_STEP = 1e-8  # V, of a quasi-Fermi potential along an edge
+
 
 class StrongFields:
     """Vectors are in the edge's frame, with the first component along it."""
@@ -22,11 +24,10 @@ class StrongFields:
     def __init__(self, physics: Physics, sites: tuple[State, ...], data: dict[str, Real]) -> None:
         self._physics, self._data, self._ends = physics, data, sites[:2]
         self._slope = gradient([site.potential for site in sites], data["weights"])
-        self._driving = self._free(self._slope)
+        # The field of a doping gradient in neutral material drives no current, and does not slow carriers down.
+        built_in, neutral = gradient([site.built_in for site in sites], data["weights"]), sites[0].neutral * sites[1].neutral
+        self._driving = self._free([slope - neutral * own for slope, own in zip(self._slope, built_in, strict=True)])
         self._strength = high_field.magnitude(self._driving)
-        # A built-in field drives no current, so only what the bias adds to it slows carriers down.
-        applied = self._free(gradient([site.potential - site.built_in for site in sites], data["weights"]))
-        self._added = high_field.magnitude([np.maximum(_dot(applied, self._driving), 0.0) / self._strength])
 
     def _free(self, vector: list[Real]) -> list[Real]:
         """Without the part that only presses carriers against an interface."""
@@ -47,7 +48,7 @@ class StrongFields:
             mobility = high_field.surface_mobility(mobility, normal, self._data["nearness"], *law)
         if self._physics.velocity_saturation and self._law(field, "saturation_velocity"):
             law = self._mean(field, "saturation_velocity"), self._mean(field, "saturation_exponent", 1 + (field == ELECTRONS))
-            mobility = high_field.saturated_mobility(mobility, self._added, *law)
+            mobility = high_field.saturated_mobility(mobility, self._strength, *law)
         return mobility
 
     def generation(self, field: int, current: Real) -> Real:
@@ -61,8 +62,8 @@ class StrongFields:
         )
         # Where drift and diffusion all but cancel, what is left of the current is rounding, which must not multiply.
         k, l = (site.carriers(field).quasi_fermi for site in self._ends)
-        force = ((l - k) * self._data["weights"][0]) ** 4
-        downhill = np.maximum(-current * self._driving[0] / self._strength, 0.0) * force / (force + (1e-3 * self._strength) ** 4)
+        force = ((l - k) / _LEAST_STEP) ** 4
+        downhill = np.maximum(-current * self._driving[0] / self._strength, 0.0) * force / (force + 1)
         return reduce(np.minimum, coefficients) * downhill / (CHARGE * self._data["weights"][0])
 
 

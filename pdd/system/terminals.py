@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pdd._parallel import total
 from pdd.system.basins import Basins
 from pdd.system.device import Device
+from pdd.system.state import TEMPERATURE, TEMPERATURE_UNIT
 
 
 def current(device: Device, basins: Basins, contact: int) -> tuple[float, np.ndarray]:
@@ -11,6 +13,9 @@ def current(device: Device, basins: Basins, contact: int) -> tuple[float, np.nda
     return device.assembler.functional(basins.weights(basins.contacts[contact]))
 
 
-def heat_flow(device: Device, contact: int) -> float:
-    """The heat that leaves the device."""
-    return -device.assembler.functional(np.arange(device.unknowns.size) == device.sink_dofs[contact])[0]
+def heat_flow(device: Device, contact: int) -> tuple[float, float]:
+    """The heat that leaves the device, and by how much the last digit of a temperature can change it."""
+    unknowns = device.unknowns
+    heat, gradient = device.assembler.functional(np.arange(unknowns.size) == device.sink_dofs[contact])
+    conductance = total(device.comm, [np.abs(gradient[unknowns.field == TEMPERATURE]).sum() / TEMPERATURE_UNIT])[0]
+    return -heat, conductance * np.spacing(device.model.physics.temperature)
