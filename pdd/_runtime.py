@@ -1,5 +1,7 @@
 """Starts MPI and PETSc, with instructions in place of a traceback where they are missing."""
 
+import contextlib
+import ctypes
 import os
 import sys
 from collections.abc import Sequence
@@ -34,6 +36,9 @@ def tune_environment() -> None:
     """For a process of our own, before numpy and MPI are loaded."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    with contextlib.suppress(AttributeError):  # glibc: map arrays from 4 MiB on, so that freeing them gives memory back
+        ctypes.CDLL(None).mallopt(-3, 4 << 20)
+        ctypes.CDLL(None).mallopt(-1, 32 << 20)
     if not any(name in os.environ for name in _RANKS):
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
     # On one machine, Open MPI need not spend a third of a second looking for a fast network.

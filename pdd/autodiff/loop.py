@@ -1,7 +1,7 @@
 """A loop over elements that reads arrays, evaluates expressions and writes arrays."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,26 +42,33 @@ class Loop:
     def only_if(self, condition: Real) -> None:
         self._condition = condition
 
-    def compile(self) -> Callable[[], None]:
+    def compile(self, replaced: Sequence[np.ndarray] = ()) -> Callable[..., None]:
+        """The loop as a function. Its arguments take the place of the `replaced` arrays."""
         if not self._writes or not self._count:
-            return lambda: None
+            return lambda *_: None
         emitter = Emitter(self._arrays)
-        function = compiled(emitter.loop(self._condition, self._writes))
+        function, count = compiled(emitter.loop(self._condition, self._writes)), self._count
         arrays = [np.array(emitter.constants), *emitter.arrays]
-        addresses = (ctypes.c_void_p * len(arrays))(*(a.ctypes.data for a in arrays))
-        addresses.arrays = arrays  # type: ignore[attr-defined]  # keeps them alive
-        count = self._count
-        return lambda: function(count, addresses)
+        addresses = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+        places = [[id(array) for array in arrays].index(id(old)) for old in replaced]
+
+        def run(*replacements: np.ndarray, keep_alive: object = arrays) -> None:
+            for place, array in zip(places, replacements, strict=True):
+                addresses[place] = array.ctypes.data
+            function(count, addresses)
+
+        return run
 
     def probe(self, values: dict[Any, Real]) -> Callable[[], dict[Any, np.ndarray]]:
-        """A function that evaluates these expressions for every element. Each call overwrites the last result."""
-        loop, results = self.fork(), {name: np.zeros(self._count) for name in values}
-        for name, value in values.items():
-            loop.store(value, results[name])
-        run = loop.compile()
+        """A function that evaluates these expressions for every element."""
+        loop, stand_ins, count = self.fork(), [np.zeros(1) for _ in values], self._count
+        for value, stand_in in zip(values.values(), stand_ins, strict=True):
+            loop.store(value, stand_in)
+        run, names = loop.compile(stand_ins), list(values)
 
         def evaluate() -> dict[Any, np.ndarray]:
-            run()
-            return results
+            results = np.empty((len(names), count))
+            run(*results)
+            return dict(zip(names, results, strict=True))
 
         return evaluate

@@ -11,7 +11,7 @@ from pdd.physics.constants import CHARGE, MICRON, VACUUM_PERMITTIVITY
 
 
 def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> Iterator[str]:
-    """Edges across a p-n junction that are longer than half of what 1 V would deplete on its lighter side."""
+    """Edges across a p-n junction that are longer than what 1 V would deplete on its lighter side."""
     values = mesh.site_values
     by_site = values["donors"] - values["acceptors"]
     net = np.bincount(mesh.site_node, values["volume"] * by_site) / np.bincount(mesh.site_node, values["volume"])
@@ -27,7 +27,7 @@ def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> It
     width = np.sqrt(2 * 12 * VACUUM_PERMITTIVITY / (CHARGE * (lighter + 1)))
     ends = mesh.points[nodes[across]]
     length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
-    if (coarse := length > width / 2).any():
+    if (coarse := length > width).any():
         k = (length / width).argmax()
         yield (
             f"the mesh does not resolve a p-n junction on {coarse.sum():,} edges: at {cells.place(ends[k].mean(axis=0) / MICRON)} "

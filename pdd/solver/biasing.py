@@ -49,11 +49,11 @@ class Biasing:
 
     def _ramp_or_stop_short(self, voltages: dict[int, float], tolerance: float) -> bool:
         """A ramp that stalls may have passed a fold on rough solutions, so the bench is left on a true one."""
-        bench, start = self._bench, self._bench.point
+        bench, (solution, drives, *_, rough) = self._bench, self._bench.point
         if self._ramp.to(voltages, tolerance=tolerance):
             return True
         self._failure = bench.failure(bench.point)
-        bench.point = bench.polish(TIGHT) or start
+        bench.point = bench.polish(TIGHT) or bench.measure(solution, drives, rough)
         return False
 
     def hold_voltage(self, contact: int) -> None:

@@ -36,12 +36,13 @@ class LinearSolver:
         self._reference: np.ndarray | None = None
         self._fresh_rate = self._wasted = 0.0
         self.is_fresh = True
+        self._patience = 20  # iterations per digit
 
         given = options.given
         asks_for_split = any(name.startswith(("fieldsplit_", "pc_fieldsplit_")) for name in given)
         default = "fieldsplit" if asks_for_split or not prefers_direct(device) else "direct"
         self.is_split = given.get("pc_type", default) == "fieldsplit"
-        self.ksp = self._create("", presets.fieldsplit() if self.is_split else self._direct())
+        self.ksp = self._create("", presets.fieldsplit(device.mesh.nodes) if self.is_split else self._direct())
 
     def _direct(self) -> presets.Preset:
         return presets.direct(self._device.comm.size, self._device.mesh.dimension == 1)
@@ -107,6 +108,7 @@ class LinearSolver:
             preset, name = self._direct(), "a direct solver"
         else:
             preset, name = presets.overlapping_ilu(), "overlapping ILU, since a direct solver would not fit in memory"
+            self._patience = 500
         self._warn(f"the fieldsplit solver did not converge; going on with {name}")
         self.ksp.destroy()
         self.ksp, self.is_split, self._reference = self._create("fallback_", preset), False, None
@@ -114,10 +116,10 @@ class LinearSolver:
 
     def aim(self, relative: float, absolute: float = 1e-50) -> None:
         self._digits = -np.log10(relative)
+        most = int(30 + self._patience * self._digits)
         given, prefix = self._options.given, self.ksp.getOptionsPrefix() or ""
-        self.ksp.setTolerances(
-            None if f"{prefix}ksp_rtol" in given else relative, None if f"{prefix}ksp_atol" in given else absolute
-        )
+        ours = {"rtol": relative, "atol": absolute, "max_it": most}
+        self.ksp.setTolerances(**{name: value for name, value in ours.items() if f"{prefix}ksp_{name}" not in given})
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """For a right-hand side that is scaled already."""

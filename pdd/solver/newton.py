@@ -93,7 +93,8 @@ class Newton:
             self.linear.aim(1e-3 * RTOL)
         else:  # an error that is small beside the tolerance needs no solve, unless the biases are as small
             signal = min(self.updates.thermal_voltage, np.abs(self.device.assembler.solution[self.device.voltage_dofs]).max())
-            self.linear.aim(RTOL, 1e-3 * self._tolerance * signal + 1e-50)
+            is_far = self._tolerance > TIGHT or not self.shifts or self.shifts[-1] > 0.1
+            self.linear.aim(RTOL * (10 if is_far and self.linear.is_split else 1), 1e-3 * self._tolerance * signal + 1e-50)
 
     def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """SNES will subtract y from x."""
@@ -125,7 +126,8 @@ class Newton:
             return _REASON.CONVERGED_SNORM_RELATIVE
         # Once potential and temperature have settled, the carriers' equations are linear and only need time.
         is_stuck = count >= 7 and min(self.shifts[-4:]) > max(min(self.shifts[:-4]), 0.1)
-        if count >= self._most_steps or is_stuck:
+        is_lost = count >= 3 and min(self.shifts[-2:]) > max(2 * self.shifts[0], 10)
+        if count >= self._most_steps or is_stuck or is_lost:
             return _REASON.DIVERGED_MAX_IT
         return _REASON.CONVERGED_ITERATING
 

@@ -25,7 +25,7 @@ _PIVOTS = prefixed("pc_factor_", {"zeropivot": 1e-300})
 _PIVOTS |= prefixed("sub_", _PIVOTS) | prefixed("redundant_", _PIVOTS)
 
 # Left preconditioning makes the residual's norm an estimate of the error, in volts.
-_KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_gmres_restart": 50, "ksp_max_it": 200}
+_KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_gmres_restart": 30}
 
 
 def factorization(ranks: int, small: bool) -> Preset:
@@ -40,7 +40,8 @@ def factorization(ranks: int, small: bool) -> Preset:
 
 def multigrid() -> Preset:
     if has("hypre"):
-        boomer = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
+        boomer = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25, "agg_nl": 1}
+        boomer |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel", "no_CF": True}
         return {"pc_type": "hypre"} | prefixed("pc_hypre_boomeramg_", boomer) | _PIVOTS
     smoother = prefixed("mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"})
     return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 0} | smoother | _PIVOTS
@@ -50,8 +51,9 @@ def direct(ranks: int, small: bool) -> Preset:
     return _KRYLOV | factorization(ranks, small)
 
 
-def fieldsplit() -> Preset:
+def fieldsplit(nodes: int) -> Preset:
     preset = _KRYLOV | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+    preset["ksp_gmres_restart"] = 50 if nodes < 100_000 else 20  # each vector of the basis is 32 bytes a node
     for field in FIELDS:
         preset |= prefixed(f"fieldsplit_{field}_", {"ksp_type": "preonly"} | multigrid())
     return preset
@@ -59,7 +61,7 @@ def fieldsplit() -> Preset:
 
 def overlapping_ilu() -> Preset:
     schwarz = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
-    return _KRYLOV | {"ksp_gmres_restart": 100, "ksp_max_it": 3000} | schwarz | _PIVOTS
+    return _KRYLOV | {"ksp_gmres_restart": 100} | schwarz | _PIVOTS
 
 
 def has_room_to_factor(device: Device) -> bool:

@@ -29,7 +29,7 @@ class Updates:
 
     def __init__(self, device: Device) -> None:
         self._device, unknowns = device, device.unknowns
-        self._potential, self._temperature = np.zeros((2, unknowns.size + 1), int)
+        self._potential, self._temperature = np.zeros((2, unknowns.size + 1), np.int32)
         self._ceiling = np.zeros(unknowns.size + 1)
         self.is_carrier = np.zeros(unknowns.size + 1, bool)
         values = device.layout.site_values

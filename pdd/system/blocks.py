@@ -28,7 +28,7 @@ class Block:
         site_values: dict[str, np.ndarray],
         solution: np.ndarray,
     ) -> None:
-        self.medium, self.sites, self.dofs, self._site_values = medium, sites, dofs, site_values
+        self.medium, self.sites, self.dofs, self._site_values = medium, sites.astype(np.int32), dofs, site_values
         loop = Loop(len(sites))
         unknowns = {f: given(loop.load(solution, row=loop.load(dofs, f)), {f: 1.0}) for f in medium.fields}
         site = {name: loop.load(values) for name, values in site_values.items()}

@@ -22,6 +22,7 @@ class Device:
         self.model, self.mesh, self.comm = model, mesh, mesh.comm
         self.layout = layout = Layout(model, mesh.local)
         self.unknowns = unknowns = Unknowns(mesh, layout.node, layout.label)
+        mesh.close()  # the unknowns know their ghosts now
         self.voltage_dofs = unknowns.dofs[layout.terminals[: len(model.contacts)], FERMI]
         self.sink_dofs = unknowns.dofs[layout.terminals, TEMPERATURE]
         self.shift = np.zeros(1)  # 1/s: a rate is shift·(amount - past), and so zero in a steady state
@@ -60,4 +61,3 @@ class Device:
     def close(self) -> None:
         self.assembler.close()
         self.unknowns.close()
-        self.mesh.close()

@@ -18,19 +18,19 @@ class Sparsity:
         self._unknowns = unknowns
         owned, total = unknowns.owned, unknowns.total
         self._spare = 2 * owned * total
-        self._column_key = unknowns.number + (np.arange(unknowns.size) >= owned) * (owned * total)
         diagonal = np.arange(owned)
         keys = np.concatenate([self._key(diagonal, diagonal), [self._spare], *(self._key(*pair) for pair in entries)])
         keys.sort()
         self._keys = keys[np.r_[True, keys[1:] != keys[:-1]]]
         self.diagonal = self.slots(diagonal, diagonal)
-        self._starts = np.searchsorted(self._keys, np.arange(2 * owned + 1) * total)
+        self._starts = np.searchsorted(self._keys, np.arange(2 * owned + 1) * total).astype(PETSc.IntType)
         self._columns = (self._keys[:-1] % total).astype(PETSc.IntType)
         self._columns[: self._starts[owned]] -= unknowns.start
 
     def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        keys = rows.astype(np.int64) * self._unknowns.total + self._column_key[columns]
-        return np.where(rows < self._unknowns.owned, keys, self._spare)
+        owned = np.int64(self._unknowns.owned)
+        keys = (rows + (columns >= owned) * owned) * self._unknowns.total + self._unknowns.number[columns]
+        return np.where(rows < owned, keys, self._spare)
 
     def slots(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if not len(self._keys):
@@ -49,7 +49,7 @@ class Sparsity:
     def matrix(self, values: np.ndarray) -> PETSc.Mat:
         unknowns = self._unknowns
         owned, split = unknowns.owned, self._starts[unknowns.owned]
-        near = (self._starts[: owned + 1].astype(PETSc.IntType), self._columns[:split], values[:split])
+        near = (self._starts[: owned + 1], self._columns[:split], values[:split])
         # PETSc renumbers the ghost columns in place.
         far = ((self._starts[owned:] - split).astype(PETSc.IntType), self._columns[split:].copy(), values[split:-1])
         size = (owned, unknowns.total)

@@ -31,7 +31,6 @@ class Unknowns:
         self.dofs[present] = index
         rank = keys // width
         self.is_terminal = rank == local.owned
-        self.node = np.where(self.is_terminal, -1, rank - (rank > local.owned))
         self.owned = int(np.searchsorted(rank, local.owned + (self.comm.rank == 0)))
         self.field = np.zeros(self.size + 1, np.int8)
         for field in reversed(range(len(FIELDS))):
