@@ -11,7 +11,17 @@ from pdd.errors import ConvergenceError, Error, InputError, Interrupted
 if TYPE_CHECKING:
     from pdd.api import Deck, Result, open_result, run
 
-__all__ = ["ConvergenceError", "Deck", "Error", "InputError", "Interrupted", "Result", "__version__", "open_result", "run"]
+__all__ = [
+    "ConvergenceError",
+    "Deck",
+    "Error",
+    "InputError",
+    "Interrupted",
+    "Result",
+    "__version__",
+    "open_result",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -24,9 +24,9 @@ def available_memory() -> float:
     return min(limits)
 
 
-def memory_per_rank(comm: Communicator) -> float:
+def memory_per_rank(comm: Communicator, shared: bool = True) -> float:
     """The least that any rank has, if those on one machine share alike."""
     hosts = comm.allgather(socket.gethostname())
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    share = available_memory() / hosts.count(socket.gethostname())
+    share = available_memory() / (hosts.count(socket.gethostname()) if shared else 1)
     return min(comm.allgather(share if limit == resource.RLIM_INFINITY else min(share, limit)))

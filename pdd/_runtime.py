@@ -61,11 +61,15 @@ def start(petsc_options: Sequence[str] = ()) -> Any:
     return MPI.COMM_WORLD
 
 
+def mpi_library() -> str:
+    from mpi4py import MPI
+
+    return " ".join(MPI.Get_library_version().split(",")[0].split()[:4])
+
+
 def check_launcher(world: Any) -> None:
     if world.size == 1 and launched_ranks() > 1:
-        from mpi4py import MPI
-
         raise Error(
             f"{launched_ranks()} copies were started, but each is alone: this mpirun does not belong to the MPI library "
-            f"that pdd uses ({' '.join(MPI.Get_library_version().split(',')[0].split()[:4])}). Use that library's mpirun."
+            f"that pdd uses ({mpi_library()}). Use that library's mpirun."
         )

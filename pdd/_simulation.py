@@ -26,11 +26,12 @@ from pdd.output.hdf5 import Rows
 from pdd.output.recorder import Recorder, blank_record
 from pdd.output.result import Result
 from pdd.output.stored import FolderStore, MemoryStore
-from pdd.solver import small_signal, steady, thermal_impedance, transient
+from pdd.solver import presets, small_signal, steady, thermal_impedance, transient
 from pdd.solver.bench import Bench
 from pdd.solver.biasing import Biasing
 from pdd.solver.border import Drive
 from pdd.solver.options import Options
+from pdd.solver.sizing import admission
 from pdd.solver.steady import Progress
 from pdd.system.basins import check_connections
 from pdd.system.device import Device
@@ -81,7 +82,9 @@ class Simulation:
     def result(self) -> Result:
         if self._folder:
             return Result(self.summary, FolderStore(self._folder.path))
-        return Result(self.summary, MemoryStore(self.comm, self.mesh_datasets, self.recorder.rows, self.recorder.fields))
+        return Result(
+            self.summary, MemoryStore(self.comm, self.mesh_datasets, self.recorder.rows, self.recorder.fields)
+        )
 
     @contextmanager
     def _catching_signals(self) -> Iterator[None]:
@@ -97,10 +100,10 @@ class Simulation:
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _device(self) -> Device:
-        whole = None
+        whole, admit = None, admission(self.model, self.comm)
         with together(self.comm):
             if self.comm.rank == 0:
-                whole = build_mesh(self.model)
+                whole = build_mesh(self.model, admit)
                 self.mesh_datasets = xdmf.mesh_datasets(whole)
         for warning in self.comm.bcast(whole and whole.warnings):
             self.console.warn(warning)
@@ -139,6 +142,9 @@ class Simulation:
         self._write_summary()
         solver = "fieldsplit" if bench.linear.is_split else "direct"
         size = f"{self.summary['nodes']:,} nodes, {unknowns:,} unknowns, {self.comm.size} rank(s), {solver} solver"
+        for package, without in presets.PACKAGES.items():
+            if not presets.has(package) and bench.linear.is_split == (package == "hypre"):
+                self.console.say(f"This PETSc has no {package}, so {without}.")
         self.console.say(f"{model.title or model.source.name}: {size}")
 
     def _solve(self) -> None:
@@ -154,7 +160,7 @@ class Simulation:
             try:
                 self._analyse(analysis, biasing)
             except ConvergenceError as error:
-                kept = f" The {self._progress.rows} rows before it are kept." if self._progress.rows else ""
+                kept = f" Rows kept: {self._progress.rows}." if self._progress.rows else ""
                 raise ConvergenceError(f'analysis "{analysis.name}": {str(error).rstrip(".")}.{kept}') from None
             self._index, self._progress = self._index + 1, Progress()
         self._save()
@@ -169,6 +175,8 @@ class Simulation:
             self.recorder.add(analysis, record, reading, bench.bias(bench.point))
             self.console.row(reading.row)
             progress.rows += 1
+            self._count_work()
+            record["steps_by_row"].append(record["newton_iterations"] - sum(record["steps_by_row"]))
             self._save()
             self._stop_if_asked()
             if progress.rows == 1:

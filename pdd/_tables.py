@@ -34,7 +34,10 @@ class Table(BaseModel):
             for found in error.errors():
                 kind, text = found["type"], found["msg"]
                 if kind == "extra_forbidden":
-                    kind, text = "unknown", f"unknown key; {suggestion(str(found['loc'][-1]), cls.model_fields, 'keys')}"
+                    kind, text = (
+                        "unknown",
+                        f"unknown key; {suggestion(str(found['loc'][-1]), cls.model_fields, 'keys')}",
+                    )
                 problem = PydanticCustomError(kind, "{text}", {"text": text})
                 details.append(InitErrorDetails(type=problem, loc=found["loc"], input=found["input"]))
             raise ValidationError.from_exception_data(cls.__name__, details) from None
@@ -48,8 +51,17 @@ def choose(value: Any, names: Iterable[str]) -> str:
     raise ValueError(f'"{value}" is not known; {suggestion(str(value), names, "choices")}')
 
 
-def one_of(*names: str) -> Any:
-    return BeforeValidator(lambda value: choose(value, names))
+class one_of:
+    """Marks a string as one of these names."""
+
+    def __init__(self, *names: str) -> None:
+        self.names = names
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return BeforeValidator(lambda value: choose(value, self.names)).__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> dict[str, Any]:
+        return {"type": "string", "examples": list(self.names)}
 
 
 _NUMBER_AND_UNIT = re.compile(r"([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|inf\b))\s*(.*)", re.DOTALL)

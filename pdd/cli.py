@@ -1,6 +1,8 @@
 """The command line."""
 
 import argparse
+import io
+import json
 import os
 import re
 import sys
@@ -48,6 +50,9 @@ def _parser() -> argparse.ArgumentParser:
     materials.add_argument("-T", "--temperature", default="300", help='in K, or with a unit: "85 degC"')
     materials.add_argument("--doping", default="0", help="donors plus acceptors, in cm^-3")
     materials.add_argument("-x", "--composition", help="of an alloy; or write it in the name: Al0.3Ga0.7As")
+    command("report", _report, "write report.html and figures into a result folder").add_argument("folder", type=Path)
+    command("schema", _schema, "print the deck's JSON Schema")
+    command("doctor", _doctor, "show versions and solvers, and check that mpirun matches the MPI library")
     return parser
 
 
@@ -122,6 +127,26 @@ def _materials(arguments: argparse.Namespace) -> None:
     print(describe_material(*given) if arguments.name else describe_library())
 
 
+def _report(arguments: argparse.Namespace) -> None:
+    from pdd.output.report import write_report
+
+    print("Wrote", write_report(arguments.folder))
+
+
+def _schema(_: argparse.Namespace) -> None:
+    from pdd.deck.schema import deck_schema
+
+    print(json.dumps(deck_schema(), indent=1))
+
+
+def _doctor(_: argparse.Namespace) -> None:
+    from pdd._doctor import findings
+
+    for name, finding in findings():
+        if not _runtime.launched_rank():
+            print(f"{name:10} {finding}", flush=True)
+
+
 def _world() -> Any:
     module = sys.modules.get("mpi4py.MPI")
     return module.COMM_WORLD if module and module.COMM_WORLD.size > 1 else None
@@ -137,6 +162,8 @@ def _abort(world: Any, message: str, status: int) -> NoReturn:
 
 def main() -> int:
     _runtime.tune_environment()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not end a run
+        sys.stdout.reconfigure(errors="backslashreplace")
     speaks = _runtime.launched_rank() == 0
     try:
         words, petsc = _split_petsc_options(sys.argv[1:]) if sys.argv[1:2] == ["run"] else (sys.argv[1:], [])

@@ -58,13 +58,17 @@ class Manufactured:
     def fields(self, x: np.ndarray) -> np.ndarray:
         angle = np.pi * x / (SIZE * MICRON)
         bump, ramp = np.sin(angle[:, 0]) * (1 + np.cos(angle[:, 1:]).prod(axis=1) / 2), 0.05 * angle[:, 0] / np.pi
-        return np.array([self.neutral_potential + ramp + 0.03 * bump, ramp - 0.02 * bump, ramp + 0.04 * bump, 300 + 40 * bump])
+        return np.array(
+            [self.neutral_potential + ramp + 0.03 * bump, ramp - 0.02 * bump, ramp + 0.04 * bump, 300 + 40 * bump]
+        )
 
     def state(self, x: np.ndarray) -> dict[str, np.ndarray]:
         potential, *quasi_fermi, t = self.fields(x)
         gap, gap_slope = 0.3 - 3e-4 * t**2 / (t + 200), -3e-4 * (1 - 200**2 / (t + 200) ** 2)
         conduction = -4 + (gap - 0.246) / 2
-        eta = np.array([potential - quasi_fermi[0] - conduction, conduction - gap - potential + quasi_fermi[1]]) / (BOLTZMANN * t)
+        eta = np.array([potential - quasi_fermi[0] - conduction, conduction - gap - potential + quasi_fermi[1]]) / (
+            BOLTZMANN * t
+        )
         log_occupancy, slope = FermiDirac().log_occupancy(eta)
         density, sign = np.array([[1e17], [1e18]]) * (t / 300) ** 1.5 * np.exp(log_occupancy), np.array([[-1], [1]])
         return {
@@ -76,7 +80,9 @@ class Manufactured:
     def fluxes(self, x: np.ndarray) -> np.ndarray:
         slopes, state = gradient(self.fields, x), self.state(x)
         currents = -state["conductivity"] * (slopes[:, 1:3] + state["thermopower"] * slopes[:, 3:])
-        return np.concatenate([-12 * VACUUM_PERMITTIVITY * slopes[:, :1], currents, -3 / self.fields(x)[3] * slopes[:, 3:]], 1)
+        return np.concatenate(
+            [-12 * VACUUM_PERMITTIVITY * slopes[:, :1], currents, -3 / self.fields(x)[3] * slopes[:, 3:]], 1
+        )
 
     def sources(self, x: np.ndarray) -> np.ndarray:
         (_, phi_n, phi_p, t), state, currents = self.fields(x), self.state(x), self.fluxes(x)[:, 1:3]
@@ -147,7 +153,10 @@ def main() -> None:
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     for dimension, levels in ((1, range(1, 7)), (2, range(1, 6)), (3, range(1, 4))):
         errors = np.array([manufactured_errors(dimension, refine) for refine in levels])
-        print(f"{dimension}D orders of potential, electrons, holes, temperature:", np.log2(errors[-2] / errors[-1]).round(2))
+        print(
+            f"{dimension}D orders of potential, electrons, holes, temperature:",
+            np.log2(errors[-2] / errors[-1]).round(2),
+        )
         left.loglog(4 * 2 ** np.array(levels), errors.max(axis=1), "o-", label=f"{dimension}D")
     left.loglog([8, 256], [3e-3, 3e-3 / 1024], "k:", label="second order")
     left.set(xlabel="cells per side", ylabel="largest relative error of a field", title="Manufactured solution")

@@ -41,7 +41,9 @@ def output_curves(path: Path) -> None:
         for k, curve in enumerate(currents.reshape(len(bases), -1)):
             label = f"$U_{{BE}}$ = {bases[k]} V" if heated else None
             axes.plot(collectors[::-1], 1e3 * curve, "-" if heated else "--", color=f"C{k}", label=label)
-    axes.set(xlabel="$U_{CE}$ (V)", ylabel="$I_C$ (mA per µm of length)", title="Self-heated (solid), isothermal (dashed)")
+    axes.set(
+        xlabel="$U_{CE}$ (V)", ylabel="$I_C$ (mA per µm of length)", title="Self-heated (solid), isothermal (dashed)"
+    )
     axes.set(xlim=(0, 4), ylim=(0, 1.3 * axes.get_ylim()[1]))
     axes.legend(fontsize="small", ncols=2, loc="upper left")
     figure.savefig(path, dpi=110)
@@ -54,7 +56,14 @@ def heat_maps(path: Path) -> None:
     for row, voltage in enumerate((2, 4)):
         fields = result.fields(row=row)
         draw_map(grid[row, 0], plane, fields["temperature"], f"Temperature, $U_{{CE}}$ = {voltage} V", "K")
-        draw_map(grid[row, 1], plane, sum(fields[name] for name in HEATS), f"Heat, $U_{{CE}}$ = {voltage} V", "W/cm³", signed=True)
+        draw_map(
+            grid[row, 1],
+            plane,
+            sum(fields[name] for name in HEATS),
+            f"Heat, $U_{{CE}}$ = {voltage} V",
+            "W/cm³",
+            signed=True,
+        )
         print(f"U_CE = {voltage} V:", *(f"{name} {fields[name] @ fields['volume']:.3g} W," for name in HEATS), end=" ")
         print(f"T_max {fields['temperature'].max():.1f} K at", fields["points"][fields["temperature"].argmax()])
     figure.savefig(path, dpi=110)

@@ -82,7 +82,10 @@ class Draw:
         deck: Table = {
             "mesh": {"x": pins},
             "physics": {"temperature": self.temperature, "self_heating": self.is_heated},
-            "materials": {"main": self.material(self.gap, 4.0), "wide": self.material(wide, 4 - 0.6 * (wide - self.gap))},
+            "materials": {
+                "main": self.material(self.gap, 4.0),
+                "wide": self.material(wide, 4 - 0.6 * (wide - self.gap)),
+            },
             "regions": {"bulk": {"material": "main"}},
             "doping": [
                 {"type": "donor" if net > 0 else "acceptor", "concentration": abs(net), "box": {"x": faces[k : k + 2]}}
@@ -149,8 +152,13 @@ def main() -> int:
         verdicts.append(verdict)
         work += steps
         about = f"{draw.kind} {1 + draw.is_2d}D {draw.gap:.1f} eV {draw.temperature:.0f} K{' heated' * draw.is_heated}"
-        print(f"{number:3} {verdict:10} {about}: {steps} steps, {time.perf_counter() - start:.1f} s; {remark}", flush=True)
-    print(", ".join(f"{verdicts.count(v)} {v}" for v in ("reached", "fold", "failed", "unbalanced")) + f"; {work} Newton steps")
+        print(
+            f"{number:3} {verdict:10} {about}: {steps} steps, {time.perf_counter() - start:.1f} s; {remark}", flush=True
+        )
+    print(
+        ", ".join(f"{verdicts.count(v)} {v}" for v in ("reached", "fold", "failed", "unbalanced"))
+        + f"; {work} Newton steps"
+    )
     return int("unbalanced" in verdicts or verdicts.count("failed") > 0.01 * len(verdicts))
 
 

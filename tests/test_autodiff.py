@@ -35,7 +35,9 @@ def test_cache_is_shared_between_values_and_survives_damage(tmp_path, monkeypatc
     monkeypatch.setenv("PDD_CACHE", str(tmp_path))
     x = np.arange(3.0)
     for factor in (2.5, 7.5):
-        np.testing.assert_allclose(evaluate(lambda v, f=factor: np.tanh(np.tanh(v * f)), x), np.tanh(np.tanh(x * factor)))
+        np.testing.assert_allclose(
+            evaluate(lambda v, f=factor: np.tanh(np.tanh(v * f)), x), np.tanh(np.tanh(x * factor))
+        )
     (file,) = tmp_path.iterdir()
     assert machine._read(file)
     file.write_bytes(file.read_bytes()[:-9])

@@ -58,7 +58,12 @@ def test_petsc_options_override_the_presets(tmp_path):
     (tmp_path / "options").write_text("-fieldsplit_electrons_pc_type ilu\n-ksp_monitr\n")
     words = ["-options_file", tmp_path / "options", "-snes_view", "-ksp_monitor", "-log_view", "-o", tmp_path / "out"]
     done = cli("run", write_deck(tmp_path / "deck.toml", RESISTOR), *words)
-    for text in ("KSP Residual norm", "SNESSolve", "type: ilu", *(f"fieldsplit_{f}_" for f in ("holes", "temperature"))):
+    for text in (
+        "KSP Residual norm",
+        "SNESSolve",
+        "type: ilu",
+        *(f"fieldsplit_{f}_" for f in ("holes", "temperature")),
+    ):
         assert text in done.stdout
     assert done.stderr.count("was not used") == 1 and "-ksp_monitr" in done.stderr
 

@@ -38,7 +38,9 @@ def test_hbt_at_fixed_base_currents():
     np.testing.assert_allclose(table["I_base"], [1e-7, 1e-7, 1e-6, 1e-6], rtol=1e-6)
     assert table["V_collector"].tolist() == [1.0, 2.5, 1.0, 2.5]
     coarse["analysis"] = [{"name": "dc", "bias": {"collector": 2.5, "base": table["V_base"][-1]}}]
-    assert pdd.run(pdd.Deck.load("hbt2d", coarse)).table()["I_collector"] == pytest.approx(table["I_collector"][-1], rel=1e-5)
+    assert pdd.run(pdd.Deck.load("hbt2d", coarse)).table()["I_collector"] == pytest.approx(
+        table["I_collector"][-1], rel=1e-5
+    )
 
 
 @pytest.fixture(scope="module")

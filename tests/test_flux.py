@@ -60,7 +60,9 @@ def test_bernoulli_form(name, charge):
 def test_conventional_scheme_has_degeneracy_in_the_drift(name, charge):
     e = edges(name, charge, "drift")
     gamma = (e.l.log_occupancy - e.l.eta) - (e.k.log_occupancy - e.k.eta)
-    assert_bernoulli_form(e, charge, KB * e.mean, e.drift / (KB * e.mean) + gamma - (e.g - 1) * (e.l.log_dos - e.k.log_dos))
+    assert_bernoulli_form(
+        e, charge, KB * e.mean, e.drift / (KB * e.mean) + gamma - (e.g - 1) * (e.l.log_dos - e.k.log_dos)
+    )
 
 
 def test_thermodynamic_form(name, charge):
@@ -140,7 +142,9 @@ def test_thermopower_is_the_entropy_per_carrier(name, charge):
         return KB * t * (eta * n - dos(t) * antiderivative(eta)) - charge * band_edge(t)[0] * n
 
     random = np.random.default_rng(3)
-    for eta, t in zip(random.uniform(-25, 1 if name == "gauss-fermi" else 25, 8), random.uniform(50, 1000, 8), strict=True):
+    for eta, t in zip(
+        random.uniform(-25, 1 if name == "gauss-fermi" else 25, 8), random.uniform(50, 1000, 8), strict=True
+    ):
         n, h = dos(t) * occupancy(eta), 1e-4
         mixed = sum(a * b * free_energy(n * (1 + a * h), t * (1 + b * h), eta) for a in (1, -1) for b in (1, -1))
         band = Band(charge, STATISTICS[name], *band_edge(t), DOS)

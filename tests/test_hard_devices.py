@@ -21,7 +21,9 @@ def saturation_current(mobility, doping, width, n_i, vt):
 
 
 @SOLVERS
-@pytest.mark.parametrize(("gap", "temperature", "voltage"), [(3.26, 300, 1.6), (1.12, 77, 0.72), (2.0, 400, -3), (6, 900, 1.5)])
+@pytest.mark.parametrize(
+    ("gap", "temperature", "voltage"), [(3.26, 300, 1.6), (1.12, 77, 0.72), (2.0, 400, -3), (6, 900, 1.5)]
+)
 def test_tiny_currents_of_a_short_diode(gap, temperature, voltage, options):
     n_i, vt = intrinsic(SILICON | {"band_gap": gap}, temperature), KB * temperature
     width = 10e-4 - depleted(1e18, 1e18, voltage, n_i, vt)
@@ -81,6 +83,8 @@ def test_falls_back_to_ilu_where_memory_is_short(monkeypatch):
 
 def test_a_failure_names_the_bias_the_equation_and_the_place():
     deck = stack((1, -1e18), (1, 1e17)) | {"analysis": sweep("left", 0, 0.5)}
-    with pytest.raises(pdd.ConvergenceError, match=r'V_left = .* equation is furthest .* x = .* region "bulk"') as caught:
+    with pytest.raises(
+        pdd.ConvergenceError, match=r'V_left = .* equation is furthest .* x = .* region "bulk"'
+    ) as caught:
         run(deck, petsc_options="-snes_max_it 1 -snes_linesearch_damping 1e-3")
     assert len(caught.value.result.table()["V_left"]) == 1

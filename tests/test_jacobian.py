@@ -10,17 +10,24 @@ def everything(dimension, physics):
     """Layers along x: metal, graded AlGaN, GaN, silicon, a second metal, oxide, and a substrate."""
     layers = ["Au", "AlGaN", "GaN", "Si", "Al", "Si", "SiO2", "diamond"]
     names = ["top", "barrier", "channel", "silicon", "plug", "film", "oxide", "substrate"]
-    regions = {n: {"material": m, "box": {"x": [k / 50, (k + 1) / 50]}} for k, (n, m) in enumerate(zip(names, layers, strict=True))}
+    regions = {
+        n: {"material": m, "box": {"x": [k / 50, (k + 1) / 50]}}
+        for k, (n, m) in enumerate(zip(names, layers, strict=True))
+    }
     regions["barrier"]["grading"] = {"x": [[0.02, 0.3], [0.04, 0.1]]}
     regions["substrate"]["heat_only"] = True
     switches = "velocity_saturation surface_mobility impact_ionization gap_narrowing incomplete_ionization"
-    contacts = {"top": {"box": {"x": 0}, "resistivity": 1e-8}, "sink": {"type": "thermal", "box": {"x": 0.16}, "thermal_resistance": 1e-5}}
+    contacts = {
+        "top": {"box": {"x": 0}, "resistivity": 1e-8},
+        "sink": {"type": "thermal", "box": {"x": 0.16}, "thermal_resistance": 1e-5},
+    }
     if dimension > 1:
         contacts["side"] = {"box": {"x": [0.04, 0.07], "y": 0}, "thermal_resistance": 1e-6}
         contacts["barrier"] = {"type": "schottky", "work_function": 4.6, "box": {"x": [0.06, 0.07], "y": 0.02}}
         contacts["gate"] = {"type": "gate", "work_function": 4.2, "box": {"x": [0.13, 0.14], "y": 0}}
     return {
-        "mesh": {"x": [[0, 0.01], [0.16, 0.01]]} | {axis: [[0, 0.012], [0.02, 0.008]] for axis in "yz"[: dimension - 1]},
+        "mesh": {"x": [[0, 0.01], [0.16, 0.01]]}
+        | {axis: [[0, 0.012], [0.02, 0.008]] for axis in "yz"[: dimension - 1]},
         "physics": dict.fromkeys(switches.split(), True) | {"polarization": "-x"} | physics,
         "materials": {"Si": {"base": "Si", "thermal_anisotropy": {"x": 0.5}}},
         "regions": regions,
@@ -54,7 +61,9 @@ def test_jacobian(dimension, physics, spread):
     with assembled(everything(dimension, physics)) as device:
         assembler, unknowns = device.assembler, device.unknowns
         # Both carriers are plentiful, so that every term counts in the rows that it enters.
-        solution = np.array([-4.1, 0.0, 0.9, 0.05])[unknowns.field] + spread * random.uniform(-0.05, 0.05, unknowns.size)
+        solution = np.array([-4.1, 0.0, 0.9, 0.05])[unknowns.field] + spread * random.uniform(
+            -0.05, 0.05, unknowns.size
+        )
         for block in device.semiconductors:
             if block.state.material.polarization:
                 free = block.dofs[:, 2][unknowns.field[block.dofs[:, 2]] == 2]

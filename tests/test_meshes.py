@@ -71,7 +71,9 @@ def series(slow):
     return SIGMA * 1e-4 / (1 + 1000 / slow)
 
 
-GRADED = 'Field[1] = MathEval; Field[1].F = "0.012 + 0.2 * Sqrt((x - 0.8)^2 + (y - 0.3)^2 + z^2)"; Background Field = 1;'
+GRADED = (
+    'Field[1] = MathEval; Field[1].F = "0.012 + 0.2 * Sqrt((x - 0.8)^2 + (y - 0.3)^2 + z^2)"; Background Field = 1;'
+)
 
 
 @pytest.mark.parametrize("sizes", ["", "Mesh.MeshSizeMax = 0.1;", GRADED], ids=["default", "uniform", "graded"])
@@ -80,7 +82,9 @@ def test_resistor_on_tetrahedra(tmp_path, sizes, slow):
     deck = from_script(tmp_path, BAR + sizes, slow=slow)
     assert conductance(deck) == pytest.approx(series(slow), rel=2e-3)
     mesh = build_mesh(pdd.Deck(deck)._model)
-    assert mesh.repair.negative_edges and mesh.voronoi.coupling.min() >= 0 and mesh.voronoi.site_values["volume"].min() > 0
+    assert (
+        mesh.repair.negative_edges and mesh.voronoi.coupling.min() >= 0 and mesh.voronoi.site_values["volume"].min() > 0
+    )
     assert mesh.voronoi.site_values["volume"].sum() == pytest.approx(2e-12, rel=1e-12, abs=0)
 
 
@@ -97,7 +101,17 @@ def test_resistor_on_tetrahedra(tmp_path, sizes, slow):
         SOLID.replace("LAYERS", RECTANGLES) + "Mesh.ElementOrder = 2;",
         BAR + "Mesh.ElementOrder = 2;",
     ],
-    ids=["lines", "triangles", "second order", "slanted quads", "in y and z", "rectangles", "prisms", "bricks", "tetrahedra"],
+    ids=[
+        "lines",
+        "triangles",
+        "second order",
+        "slanted quads",
+        "in y and z",
+        "rectangles",
+        "prisms",
+        "bricks",
+        "tetrahedra",
+    ],
 )
 @pytest.mark.parametrize("refine", [0, 1])
 def test_cell_shapes(tmp_path, script, refine):
@@ -105,10 +119,16 @@ def test_cell_shapes(tmp_path, script, refine):
 
 
 @pytest.mark.parametrize("binary", [0, 1])
-@pytest.mark.parametrize(("version", "extra"), [(2.2, ""), (4.1, ""), (4.1, "Point(99) = {5, 5, 5}; Mesh.SaveAll = 1;")])
+@pytest.mark.parametrize(
+    ("version", "extra"), [(2.2, ""), (4.1, ""), (4.1, "Point(99) = {5, 5, 5}; Mesh.SaveAll = 1;")]
+)
 def test_gmsh_formats(tmp_path, version, binary, extra):
-    deck = resistor(gmsh(BAR, tmp_path / "bar.msh", f"Mesh.MshFileVersion = {version}; Mesh.Binary = {binary}; {extra}"))
-    assert conductance(deck, {"regions": {"all": {"material": "fast", "group": 7}}}) == pytest.approx(series(1000), rel=2e-3)
+    deck = resistor(
+        gmsh(BAR, tmp_path / "bar.msh", f"Mesh.MshFileVersion = {version}; Mesh.Binary = {binary}; {extra}")
+    )
+    assert conductance(deck, {"regions": {"all": {"material": "fast", "group": 7}}}) == pytest.approx(
+        series(1000), rel=2e-3
+    )
     assert conductance(deck, {"contacts.left.group": "LEFT"}) == pytest.approx(series(1000), rel=2e-3)
 
 
@@ -120,12 +140,17 @@ def test_other_formats_and_a_doping_field(tmp_path, suffix):
     field = {"net": np.full(len(mesh.points), 1e18)}
     if suffix == ".e":
         sets = {name: np.unique(cells["line"][tags["line"] == tag]) for name, tag in (("left", 3), ("right", 4))}
-        copy = meshio.Mesh(mesh.points, [("triangle", flipped[tags["triangle"] == t]) for t in (1, 2)], field, point_sets=sets)
+        copy = meshio.Mesh(
+            mesh.points, [("triangle", flipped[tags["triangle"] == t]) for t in (1, 2)], field, point_sets=sets
+        )
         changes = {"regions.a.group": 0, "regions.b.group": 1}
     else:
         data = {name: [tags["line"], tags["triangle"]] for name in ("gmsh:physical", "gmsh:geometrical")}
         copy = meshio.Mesh(mesh.points, [("line", cells["line"]), ("triangle", flipped)], field, data)
-        changes = {f"{name}.group": k for k, name in enumerate(("regions.a", "regions.b", "contacts.left", "contacts.right"), 1)}
+        changes = {
+            f"{name}.group": k
+            for k, name in enumerate(("regions.a", "regions.b", "contacts.left", "contacts.right"), 1)
+        }
     copy.write(tmp_path / f"copy{suffix}", "gmsh22" if suffix == ".msh" else None)
     changes["doping"] = [{"type": "net", "field": "net"}]
     assert conductance(resistor(tmp_path / f"copy{suffix}", slow=300), changes) == pytest.approx(series(300), rel=1e-5)
@@ -160,15 +185,22 @@ def test_coaxial_shell(tmp_path):
 def test_cylindrical_symmetry(tmp_path, mesh):
     deck = from_script(tmp_path, TRIANGLES.replace("= {0, ", "= {1, ") + "Mesh.MeshSizeMax = 0.1;", cylindrical=True)
     if mesh != "triangles":
-        deck["mesh"] = {"x": [[1, 0.05], [3, 0.1]], "cylindrical": True} | ({"y": [[0, 0.5], [1, 0.2]]} if mesh == "grid" else {})
-        deck |= {"regions": {"a": {"material": "fast"}}, "contacts": {"left": {"box": {"x": 1}}, "right": {"box": {"x": 3}}}}
+        deck["mesh"] = {"x": [[1, 0.05], [3, 0.1]], "cylindrical": True} | (
+            {"y": [[0, 0.5], [1, 0.2]]} if mesh == "grid" else {}
+        )
+        deck |= {
+            "regions": {"a": {"material": "fast"}},
+            "contacts": {"left": {"box": {"x": 1}}, "right": {"box": {"x": 3}}},
+        }
     assert conductance(deck) == pytest.approx(2 * np.pi * SIGMA * 1e-4 / np.log(3), rel=1e-3)
 
 
 def test_heated_wire_on_its_axis():
     deck = stack((1, 0), heated=True) | {"doping": [], "materials": {"main": METAL}, "analysis": sweep("top", 0.1)}
     deck["mesh"] = {"x": [[0, 0.1], [1, 0.1]], "y": [[0, 0.5], [2, 0.5]], "cylindrical": True}
-    deck["contacts"] = {name: {"box": {"y": y}, "thermal_resistance": np.inf} for name, y in (("top", 2), ("bottom", 0))}
+    deck["contacts"] = {
+        name: {"box": {"y": y}, "thermal_resistance": np.inf} for name, y in (("top", 2), ("bottom", 0))
+    }
     deck["contacts"]["mantle"] = {"type": "thermal", "box": {"x": 1}}
     table = run(deck).table()
     assert table["I_top"][0] == pytest.approx(0.1 * np.pi * 1e-8 / (1e-5 * 2e-4))
@@ -205,7 +237,11 @@ def test_saturation_does_not_depend_on_the_mesh(tmp_path, script, ranks):
         (TRIANGLES, {"mesh.refine": 15}, "limit"),
         (TRIANGLES + "Rotate{{1, 0, 0}, {0, 0, 0}, 0.3}{ Surface{:}; }", {}, "coordinate plane"),
         (BAR.replace("BooleanFragments", "//"), {}, "touch without sharing nodes"),
-        (BAR.replace("BooleanFragments", "//").replace("{1, 0, 0, 1, 1, 1}", "{1, .33, .33, 1, .3, .3}"), {}, "without sharing"),
+        (
+            BAR.replace("BooleanFragments", "//").replace("{1, 0, 0, 1, 1, 1}", "{1, .33, .33, 1, .3, .3}"),
+            {},
+            "without sharing",
+        ),
         (TRIANGLES + "Pointt(7);", {}, "refused by Gmsh"),
         (TRIANGLES + 'SystemCall "touch marker";', {}, "uses SystemCall"),
         (TRIANGLES + 'Printf("text") > "marker";', {}, "uses Printf"),
@@ -274,5 +310,9 @@ def test_erfc_profile():
 def test_mesh_scripts_make_the_shipped_devices(tmp_path, name):
     script = Path(__file__).parents[1] / "meshes" / f"{name.replace('-', '_')}.py"
     subprocess.run([sys.executable, script, tmp_path / "new.vtu"], check=True)
-    shipped, new = (build_mesh(pdd.Deck.load(name, changes)._model).voronoi for changes in ({}, {"mesh.file": tmp_path / "new.vtu"}))
-    np.testing.assert_allclose(*(np.bincount(m.site_region, m.site_values["volume"]) for m in (shipped, new)), rtol=5e-3)
+    shipped, new = (
+        build_mesh(pdd.Deck.load(name, changes)._model).voronoi for changes in ({}, {"mesh.file": tmp_path / "new.vtu"})
+    )
+    np.testing.assert_allclose(
+        *(np.bincount(m.site_region, m.site_values["volume"]) for m in (shipped, new)), rtol=5e-3
+    )

@@ -72,7 +72,9 @@ def heated_slab(dimension=1):
     return {
         "mesh": {axis: [[0, 0.25], [1, 0.25]] for axis in "yz"[: dimension - 1]} | {"x": [[0, 0.1], [2, 0.1]]},
         "materials": {"main": {"thermal_conductivity": 1.5, "heat_capacity": 1.6}},
-        "regions": {name: {"material": "main", "heat_only": True, "box": {"x": [k, k + 1]}} for k, name in enumerate("ab")},
+        "regions": {
+            name: {"material": "main", "heat_only": True, "box": {"x": [k, k + 1]}} for k, name in enumerate("ab")
+        },
         "heat_sources": [{"power": 1e-3, "region": "a"}],
         "contacts": {"sink": {"type": "thermal", "box": {"x": 2}}},
         "analysis": [{"name": "dc"}],
@@ -83,7 +85,9 @@ def heated_slab(dimension=1):
 def test_thermal_boundary_resistance(dimension):
     changes = {"interfaces": {"joint": {"regions": ["a", "b"], "thermal_resistance": 3e-4}}}
     table = run(heated_slab(dimension), changes).table()
-    assert table["T_max"][0] - 300 == pytest.approx(1e5 * (3e-4 + 1.5e-4 / 1.5)) and table["Q_sink"][0] == pytest.approx(1e-3)
+    assert table["T_max"][0] - 300 == pytest.approx(1e5 * (3e-4 + 1.5e-4 / 1.5)) and table["Q_sink"][
+        0
+    ] == pytest.approx(1e-3)
 
 
 def test_conductivity_by_axis():
@@ -104,7 +108,10 @@ def test_sheet_density_against_barrier_thickness(thickness):
         "materials": {"barrier": SILICON | {"band_gap": 4.5, "electron_affinity": 3.0, "polarization": -5e-6}},
         "regions": {"channel": {"material": "GaN"}, "barrier": {"material": "barrier", "box": {"x": [-thickness, 0]}}},
         "doping": [doping(1e14, region="channel")],
-        "contacts": {"gate": {"type": "schottky", "work_function": 4.8, "box": {"x": -thickness}}, "back": {"box": {"x": 0.5}}},
+        "contacts": {
+            "gate": {"type": "schottky", "work_function": 4.8, "box": {"x": -thickness}},
+            "back": {"box": {"x": 0.5}},
+        },
         "analysis": [{"name": "dc"}],
     }
     result = run(deck)
@@ -133,13 +140,18 @@ def test_saturated_current(net, mobility, exponent):
     voltages = np.array([0.1, 1, 20])
     table = run(deck, {"physics.velocity_saturation": True, "analysis": sweep("left", *voltages)}).table()
     speed = mobility * voltages / 1e-4
-    np.testing.assert_allclose(table["I_left"], Q * 1e9 * speed / (1 + (speed / 1e7) ** exponent) ** (1 / exponent), rtol=2e-4)
+    np.testing.assert_allclose(
+        table["I_left"], Q * 1e9 * speed / (1 + (speed / 1e7) ** exponent) ** (1 / exponent), rtol=2e-4
+    )
 
 
 def test_surface_mobility():
     """In a thin film between two gates at opposite voltages, the normal field is uniform."""
     deck = stack((10, 1e14), electron_surface_field=1e5, electron_surface_exponent=1.5)
-    deck["mesh"] = {"x": [[0, 0.02], [5, 1], [10, 0.02]], "y": [[-0.01, 0.005], [0, 2e-4], [0.001, 2e-4], [0.011, 0.005]]}
+    deck["mesh"] = {
+        "x": [[0, 0.02], [5, 1], [10, 0.02]],
+        "y": [[-0.01, 0.005], [0, 2e-4], [0.001, 2e-4], [0.011, 0.005]],
+    }
     deck["materials"]["oxide"] = OXIDE | {"permittivity": 11.7}
     deck["regions"] = {"oxide": {"material": "oxide"}, "bulk": {"material": "main", "box": {"y": [0, 0.001]}}}
     neutral = 4.05 - VT * np.log(1e14 / 2.8e19)
@@ -161,8 +173,17 @@ def test_breakdown_voltage(temperature):
         return quad(lambda field: factor * 7e5 * np.exp(-factor * 1.5e6 / field), 1, peak)[0] / slope * 1.001
 
     peak, law = brentq(lambda peak: integral(peak) - 1, 1e5, 1e6), {"rate": 7e5, "field": 1.5e6}
-    expected = peak**2 / (2 * slope) * 1.001 - KB * temperature * (np.log(1e35 / intrinsic(temperature=temperature) ** 2) - 2)
-    deck = stack((0.2, -1e19), (5, 1e16), electron_ionization=law, hole_ionization=law, electron_lifetime=1e-6, hole_lifetime=1e-6)
+    expected = peak**2 / (2 * slope) * 1.001 - KB * temperature * (
+        np.log(1e35 / intrinsic(temperature=temperature) ** 2) - 2
+    )
+    deck = stack(
+        (0.2, -1e19),
+        (5, 1e16),
+        electron_ionization=law,
+        hole_ionization=law,
+        electron_lifetime=1e-6,
+        hole_lifetime=1e-6,
+    )
     changes = {"physics.impact_ionization": True, "physics.temperature": temperature, "mesh.refine": 2}
     table = run(deck, changes | {"analysis": [{"name": "dc", "bias": {"right": {"current": 1e-8}}}]}).table()
     assert table["V_right"][0] == pytest.approx(expected, rel=5e-3)
@@ -170,15 +191,23 @@ def test_breakdown_voltage(temperature):
 
 def test_gap_narrowing_multiplies_the_injected_current():
     law = {"model": "slotboom", "value": 9e-3, "reference": 1e17}
-    deck = stack((5, -2e18), (5, 2e18), donor_gap_narrowing=law, acceptor_gap_narrowing=law) | {"analysis": sweep("left", 0.5)}
+    deck = stack((5, -2e18), (5, 2e18), donor_gap_narrowing=law, acceptor_gap_narrowing=law) | {
+        "analysis": sweep("left", 0.5)
+    }
     plain, narrowed = (run(deck, {"physics.gap_narrowing": on}).table()["I_left"][0] for on in (False, True))
-    assert narrowed / plain == pytest.approx(np.exp(9e-3 * (np.log(20) + np.hypot(np.log(20), 0.5**0.5)) / VT), rel=1e-3)
+    assert narrowed / plain == pytest.approx(
+        np.exp(9e-3 * (np.log(20) + np.hypot(np.log(20), 0.5**0.5)) / VT), rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("temperature", [50, 100, 300])
 def test_freeze_out(temperature):
     bound = 2.8e19 * (temperature / 300) ** 1.5 / 2 * np.exp(-0.06 / (KB * temperature))
-    changes = {"physics.incomplete_ionization": True, "physics.temperature": temperature, "analysis": sweep("left", 0.01)}
+    changes = {
+        "physics.incomplete_ionization": True,
+        "physics.temperature": temperature,
+        "analysis": sweep("left", 0.01),
+    }
     current = run(stack((1, 1e17), donor_energy=0.06), changes).table()["I_left"][0]
     assert current == pytest.approx(Q * 1000 * 1e-6 * (np.sqrt(bound**2 / 4 + bound * 1e17) - bound / 2), rel=1e-6)
 
@@ -193,7 +222,9 @@ def test_deep_traps_compensate_donors():
 def test_traps_recombine_like_a_lifetime():
     deck = stack((5, -1e18), (5, 1e17)) | {"analysis": sweep("left", -2, 0.3)}
     level = 0.56 + VT / 2 * np.log(2.8 / 1.04)
-    trapped = run(deck, {"traps": [doping(1e12, below_conduction=level, electron_capture=1e-5, hole_capture=1e-4)]}).table()
+    trapped = run(
+        deck, {"traps": [doping(1e12, below_conduction=level, electron_capture=1e-5, hole_capture=1e-4)]}
+    ).table()
     expected = run(deck, {"materials.main.electron_lifetime": 1e-7, "materials.main.hole_lifetime": 1e-8}).table()
     np.testing.assert_allclose(trapped["I_left"], expected["I_left"], rtol=1e-4)
 

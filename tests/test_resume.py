@@ -94,4 +94,7 @@ def test_earlier_results_are_set_aside(tmp_path):
     run(stack((1, 1e17)), {"analysis": sweep("left", 0.1)}, output=tmp_path)
     result = run(stack((1, 1e17)), {"analysis": sweep("left", 0.2)}, output=tmp_path)
     assert "earlier-1" in result.summary["warnings"][0] and (tmp_path / "notes.txt").read_text() == "mine"
-    assert pdd.open_result(tmp_path / "earlier-1").table()["V_left"] == 0.1 and read_csv(tmp_path / "dc.csv")["V_left"] == 0.2
+    assert (
+        pdd.open_result(tmp_path / "earlier-1").table()["V_left"] == 0.1
+        and read_csv(tmp_path / "dc.csv")["V_left"] == 0.2
+    )

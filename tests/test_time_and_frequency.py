@@ -23,7 +23,10 @@ def capacitor():
         "physics": {"self_heating": False},
         "materials": {"oxide": OXIDE},
         "regions": {"oxide": {"material": "oxide"}},
-        "contacts": {"left": gate | {"box": {"x": 0}, "resistance": 1e-9 / capacitance}, "right": gate | {"box": {"x": 0.01}}},
+        "contacts": {
+            "left": gate | {"box": {"x": 0}, "resistance": 1e-9 / capacitance},
+            "right": gate | {"box": {"x": 0.01}},
+        },
     }
 
 
@@ -53,7 +56,11 @@ def slab_series(times):
 def metal_slab():
     """A resistor 4 µm long between two heat sinks. At 0.1 V its middle ends 20 K up."""
     metal = METAL | {"resistivity": 0.01 / (8 * 20 * 1.5), "thermal_conductivity": 1.5, "heat_capacity": 1.6}
-    return stack((4, 0), heated=True) | {"mesh": {"x": [[0, 0.025], [4, 0.025]]}, "doping": [], "materials": {"main": metal}}
+    return stack((4, 0), heated=True) | {
+        "mesh": {"x": [[0, 0.025], [4, 0.025]]},
+        "doping": [],
+        "materials": {"main": metal},
+    }
 
 
 def test_slab_heating():
@@ -70,7 +77,11 @@ def test_thermal_impedance_and_its_foster_network(tmp_path, dimension):
     table, record, resistance = result.table(), result.summary["analyses"]["zth"], 2e-4 / (2 * 1.5 * 1e-8)
     assert record["R_th"] == pytest.approx(resistance)
     np.testing.assert_allclose(table["Z_th"], resistance * slab_series(table["time"]), rtol=2e-3)
-    parts = {line.split()[0]: float(line.split()[-1]) for line in (tmp_path / "zth.cir").read_text().splitlines() if line[0] in "RC"}
+    parts = {
+        line.split()[0]: float(line.split()[-1])
+        for line in (tmp_path / "zth.cir").read_text().splitlines()
+        if line[0] in "RC"
+    }
     stages = [(parts[name], parts["C" + name[1:]]) for name in parts if name[0] == "R"]
     network = sum(r * -np.expm1(-table["time"] / (r * c)) for r, c in stages)
     assert np.abs(network - table["Z_th"]).max() < 0.03 * resistance
@@ -169,18 +180,28 @@ def test_mos_capacitor_at_low_and_high_frequency(options):
 
 
 def test_3d_transient_with_fieldsplit_on_two_ranks(tmp_path):
-    deck = DIODE | {"mesh": {"x": [[0, 0.1], [0.5, 0.02], [2.5, 0.3]], "y": [[0, 0.4], [1, 0.4]], "z": [[0, 0.4], [1, 0.4]]}}
+    deck = DIODE | {
+        "mesh": {"x": [[0, 0.1], [0.5, 0.02], [2.5, 0.3]], "y": [[0, 0.4], [1, 0.4]], "z": [[0, 0.4], [1, 0.4]]}
+    }
     deck["contacts"] = DIODE["contacts"] | {"left": {"box": {"x": 0, "y": [0, 0.5], "z": [0, 0.5]}}}
-    deck["analysis"] = transient({"left": [[0, 0.8], [1e-10, 0.9]]}, [1e-10, 1e-9], tolerance=1e-3) + ac(0.8, frequencies=[1e9])
+    deck["analysis"] = transient({"left": [[0, 0.8], [1e-10, 0.9]]}, [1e-10, 1e-9], tolerance=1e-3) + ac(
+        0.8, frequencies=[1e9]
+    )
     done = cli("run", write_deck(tmp_path / "deck.toml", deck), "-o", tmp_path, "-pc_type", "fieldsplit", ranks=2)
     assert "fieldsplit" in done.stdout and "going on with" not in done.stderr
     direct = run(deck)
     for analysis, column in (("time", "I_left"), ("time", "T_max"), ("ac", "C_left_right")):
-        np.testing.assert_allclose(read_csv(tmp_path / f"{analysis}.csv")[column], direct.table(analysis)[column], rtol=1e-4)
+        np.testing.assert_allclose(
+            read_csv(tmp_path / f"{analysis}.csv")[column], direct.table(analysis)[column], rtol=1e-4
+        )
 
 
 def test_transient_and_ac_resume(tmp_path, monkeypatch):
-    deck = DIODE | {"analysis": transient({"left": [[0, 0.8], [1e-9, 0.5]]}, {"start": 0, "stop": 2e-9, "step": 4e-10}, fields="all")}
+    deck = DIODE | {
+        "analysis": transient(
+            {"left": [[0, 0.8], [1e-9, 0.5]]}, {"start": 0, "stop": 2e-9, "step": 4e-10}, fields="all"
+        )
+    }
     deck["analysis"] += ac(0.5, 0.6, frequencies=[1e6, 1e9])
     whole, calls = run(deck), iter(range(100))
 

@@ -149,12 +149,20 @@ class Spacing(Table):
 
     def values(self) -> list[float]:
         if (self.step is None) == (self.per_decade is None) or self.stop < self.start or not (self.step or self.start):
-            raise ValueError("give start, a later stop, and either step or per_decade (for which start must be above 0)")
-        span = (self.stop - self.start) / self.step if self.step else math.log10(self.stop / self.start) * (self.per_decade or 0)
+            raise ValueError(
+                "give start, a later stop, and either step or per_decade (for which start must be above 0)"
+            )
+        span = (
+            (self.stop - self.start) / self.step
+            if self.step
+            else math.log10(self.stop / self.start) * (self.per_decade or 0)
+        )
         if span >= MAX_ROWS:
             raise ValueError(f"has more than {MAX_ROWS:,} points, the limit")
         steps = range(math.ceil(span - 1e-9))
-        values = [self.start + k * self.step if self.step else self.start * 10 ** (k / (self.per_decade or 1)) for k in steps]
+        values = [
+            self.start + k * self.step if self.step else self.start * 10 ** (k / (self.per_decade or 1)) for k in steps
+        ]
         return [*(float(f"{value:.13g}") for value in values), self.stop]
 
 
@@ -162,7 +170,9 @@ def _series(unit: Unit) -> tuple[Any, ...]:
     def read(value: Any) -> Any:
         if not isinstance(value, dict):
             return value if isinstance(value, list) else [value]
-        numbers = {key: convert(item, unit.unit) if key in ("start", "stop", "step") else item for key, item in value.items()}
+        numbers = {
+            key: convert(item, unit.unit) if key in ("start", "stop", "step") else item for key, item in value.items()
+        }
         return Spacing.model_validate(numbers).values()
 
     schema = WithJsonSchema({"type": ["array", "object", "number", "string"], "description": f"in {unit.unit}"})

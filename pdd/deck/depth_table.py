@@ -28,7 +28,11 @@ def _clean(cell: str) -> str:
 def _split(lines: list[str], delimiter: str) -> list[Line]:
     rows = []
     for number, line in enumerate(lines, 1):
-        cells = re.findall(r"[^\s(\[]+(?:\s*[(\[].*?[)\]])?", line) if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        cells = (
+            re.findall(r"[^\s(\[]+(?:\s*[(\[].*?[)\]])?", line)
+            if delimiter == " "
+            else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        )
         rows.append((number, [_clean(cell) for cell in cells]))
     return [(number, cells) for number, cells in rows if any(cells)]
 
@@ -50,10 +54,16 @@ def _rows(path: Path) -> tuple[list[str], list[Line]]:
         raise InputError(f"{path}: has no rows with a depth and a concentration")
     width = len(rows[first][1])
     above = [cells + [""] * width for _, cells in rows[max(first - 2, 0) : first] if sum(map(bool, cells)) >= 2]
-    above = above if len(above) == 2 and not any(map(_DEPTH.search, above[1])) and any(map(_DEPTH.search, above[0])) else above[-1:]
+    above = (
+        above
+        if len(above) == 2 and not any(map(_DEPTH.search, above[1])) and any(map(_DEPTH.search, above[0]))
+        else above[-1:]
+    )
     above = [cells[1:] if cells[0] == "#" and cells[width] else cells for cells in above]
     header = [" ".join(cells[k] for cells in above).lstrip("# ") for k in range(width)]
-    return header, [(number, cells + [""] * width) for number, cells in rows[first:] if cells[0][:1] != "#" and cells != above[:1]]
+    return header, [
+        (number, cells + [""] * width) for number, cells in rows[first:] if cells[0][:1] != "#" and cells != above[:1]
+    ]
 
 
 def _columns(path: Path, header: list[str], first: list[str], wanted: str | None) -> tuple[int, int]:
@@ -62,9 +72,13 @@ def _columns(path: Path, header: list[str], first: list[str], wanted: str | None
     numeric = named if len(named) >= 2 else numeric  # an index has no heading
     depth = next((k for k in numeric if _DEPTH.search(header[k])), numeric[0])
     others = {header[k] or str(k + 1): k for k in numeric if k != depth}
-    chosen = [k for name, k in others.items() if wanted is None or re.match(rf"{re.escape(wanted)}(?![^\W_])", name, re.I)]
+    chosen = [
+        k for name, k in others.items() if wanted is None or re.match(rf"{re.escape(wanted)}(?![^\W_])", name, re.I)
+    ]
     if len(chosen) != 1:
-        problem = f'has no column "{wanted}"' if wanted else "has several columns of numbers, so set `column` in the deck"
+        problem = (
+            f'has no column "{wanted}"' if wanted else "has several columns of numbers, so set `column` in the deck"
+        )
         raise InputError(f"{path}: {problem}; {suggestion(wanted or '', others, 'columns')}")
     return depth, chosen[0]
 
@@ -87,7 +101,10 @@ def _numbers(path: Path, rows: list[Line], column: int, uses_commas: bool) -> np
 def _uses_decimal_commas(path: Path, rows: list[Line], columns: tuple[int, int]) -> bool:
     cells = [(number, row[k]) for number, row in rows for k in columns]
     for mark, verdict in ((",", True), (r"\.", False)):
-        if any(re.search(rf"(^[+-]?0?|\d{{4}}){mark}\d|{mark}(\d{{1,2}}|\d{{4,}})$|{mark}\d*[eE]", cell) for _, cell in cells):
+        if any(
+            re.search(rf"(^[+-]?0?|\d{{4}}){mark}\d|{mark}(\d{{1,2}}|\d{{4,}})$|{mark}\d*[eE]", cell)
+            for _, cell in cells
+        ):
             return verdict
     for number, cell in cells:
         if re.fullmatch(r"\d{1,3},\d{3}", cell):
@@ -114,8 +131,12 @@ def read_depth_table(path: Path, column: str | None, depth_unit: str) -> tuple[n
     concentration *= _factor(header[columns[1]], "cm^-3", "")
     for (number, _), value in zip(rows, concentration, strict=True):
         if not 0 <= value <= 5e22:
-            raise InputError(f"{path}:{number}: {value:g} cm^-3 is no concentration; if it is in m^-3, say so in the heading")
+            raise InputError(
+                f"{path}:{number}: {value:g} cm^-3 is no concentration; if it is in m^-3, say so in the heading"
+            )
     if np.ptp(depth) == 0 or concentration.max() < 1e6:
-        raise InputError(f"{path}: needs two depths at least, and concentrations in cm^-3 in the column after the depth")
+        raise InputError(
+            f"{path}: needs two depths at least, and concentrations in cm^-3 in the column after the depth"
+        )
     order = np.argsort(depth, kind="stable")
     return depth[order], concentration[order]

@@ -19,8 +19,16 @@ Temperature = Annotated[float, Unit("K", least=4, most=5000)]
 Voltage = Annotated[float, Unit("V", least=-1e6, most=1e6)]
 Current = Annotated[float, Unit("A", least=-1e9, most=1e9)]
 Fraction = Annotated[float, Unit(least=0, most=1)]
-Direction = Annotated[str, one_of("+x", "-x", "+y", "-y", "+z", "-z"), BeforeValidator(lambda way: f"+{way}" if way in tuple(AXES) else way)]
-Group = Annotated[str, BeforeValidator(lambda group: str(group) if type(group) is int else group), WithJsonSchema({"type": ["string", "integer"]})]
+Direction = Annotated[
+    str,
+    one_of("+x", "-x", "+y", "-y", "+z", "-z"),
+    BeforeValidator(lambda way: f"+{way}" if way in tuple(AXES) else way),
+]
+Group = Annotated[
+    str,
+    BeforeValidator(lambda group: str(group) if type(group) is int else group),
+    WithJsonSchema({"type": ["string", "integer"]}),
+]
 LengthUnit = Annotated[str, AfterValidator(lambda unit: convert(f"1 {unit}", "um") and unit)]
 Whole = Annotated[int, BeforeValidator(Unit())]
 
@@ -65,7 +73,9 @@ class Mesh(Table):
         if not self.file and self.model_fields_set & {"unit", "group_array"}:
             raise ValueError("unit and group_array describe a mesh file; pins are in um, or carry their own unit")
         if not self.file and (not self.x or (self.z and not self.y)):
-            raise ValueError("give a file, or pins for x, for x and y, or for x, y and z, as in x = [[0.0, 0.1], [1.0, 0.1]]")
+            raise ValueError(
+                "give a file, or pins for x, for x and y, or for x, y and z, as in x = [[0.0, 0.1], [1.0, 0.1]]"
+            )
         for axis, pins in zip(AXES, self.pins(), strict=False):
             if any(b[0] - a[0] < 1e-7 for a, b in zip(pins, pins[1:], strict=False)):
                 raise ValueError(f"the pins of {axis} must be [position, spacing] with rising positions")
@@ -152,7 +162,9 @@ class Contact(Table):
     resistivity: Resistivity = 0.0
     work_function: Annotated[float, Unit("eV", least=0, most=12)] | None = None
     temperature: Temperature | None = None
-    thermal_resistance: Annotated[float, BeforeValidator(_resistance), WithJsonSchema({"type": ["number", "string"]})] = 0.0
+    thermal_resistance: Annotated[
+        float, BeforeValidator(_resistance), WithJsonSchema({"type": ["number", "string"]})
+    ] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Contact:

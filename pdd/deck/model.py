@@ -84,4 +84,6 @@ class Model(Table):
         """All that may have a box."""
         for kind in ("regions", "doping", "traps", "heat_sources", "interfaces", "contacts"):
             tables = getattr(self, kind)
-            yield from (((kind, k), table) for k, table in (tables.items() if isinstance(tables, dict) else enumerate(tables)))
+            yield from (
+                ((kind, k), table) for k, table in (tables.items() if isinstance(tables, dict) else enumerate(tables))
+            )

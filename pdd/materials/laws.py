@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 
 from pdd._tables import Table, Unit, choose, convert, one_of
 from pdd.autodiff.expression import Real
@@ -175,7 +175,7 @@ def _already_read(value: Any) -> Law:
     return value
 
 
-Part = Annotated[Law, PlainValidator(_already_read)]
+Part = Annotated[Law, PlainValidator(_already_read), WithJsonSchema({"x-law": True})]
 
 
 class Alloy(Law):

@@ -148,5 +148,7 @@ class Material(Table):
         conduction = conduction + share * (gap - room_gap) - narrowing / 2
         return (
             Band(ELECTRON, statistics, conduction, share * gap_slope, self.value("conduction_dos", room)),
-            Band(HOLE, statistics, conduction - gap + narrowing, (share - 1) * gap_slope, self.value("valence_dos", room)),
+            Band(
+                HOLE, statistics, conduction - gap + narrowing, (share - 1) * gap_slope, self.value("valence_dos", room)
+            ),
         )

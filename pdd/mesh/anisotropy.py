@@ -39,4 +39,6 @@ def _finite_elements(corners: np.ndarray, edges: np.ndarray) -> np.ndarray:
     arms = corners[:, 1:] - corners[:, :1]
     gradients = np.linalg.inv(arms).transpose(0, 2, 1)
     gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-    return -(gradients[:, edges[:, 0]] * gradients[:, edges[:, 1]]).sum(axis=2) * np.abs(np.linalg.det(arms))[:, None] / 6
+    return (
+        -(gradients[:, edges[:, 0]] * gradients[:, edges[:, 1]]).sum(axis=2) * np.abs(np.linalg.det(arms))[:, None] / 6
+    )

@@ -35,7 +35,9 @@ class DeviceMesh:
 def build_mesh(model: Model, admit: Admission = lambda nodes, dimension: None) -> DeviceMesh:
     def check_size(nodes: float, dimension: int) -> None:
         if nodes > MAX_NODES:
-            problem = f"has {float(nodes):.3g} nodes, and the limit is {MAX_NODES:,}; use larger spacings or less refine"
+            problem = (
+                f"has {float(nodes):.3g} nodes, and the limit is {MAX_NODES:,}; use larger spacings or less refine"
+            )
             raise model.source.error(("mesh",), problem)
         admit(nodes, dimension)
 
@@ -75,7 +77,9 @@ def _file_cells(model: Model, check_size: Admission, warnings: list[str]) -> Cel
     model.source.refuse((("mesh", key), problem) for key, problem in defects.cell_defects(model, mesh))
     model.source.refuse((("mesh", key), problem) for key, problem in defects.loose_joints(model, mesh))
     if (size := np.ptp(mesh.points, axis=0).max()) > 1e4:
-        warnings.append(model.source.describe(("mesh", "unit"), f"the device is {size / 1e4:.3g} cm across; is the unit right?"))
+        warnings.append(
+            model.source.describe(("mesh", "unit"), f"the device is {size / 1e4:.3g} cm across; is the unit right?")
+        )
     check_size(len(mesh.points) * 2 ** (mesh.dimension * model.mesh.refine), mesh.dimension)
     for _ in range(model.mesh.refine):
         mesh = refinement.refined(mesh)
@@ -96,7 +100,9 @@ def _missing_axes(model: Model, axes: tuple[int, ...]) -> Iterator[Problem]:
     present = [AXES[axis] for axis in axes]
     for key, table in [(("physics",), model.physics), *model.located_tables()]:
         named = [(part, a) for part in ("box", "grading") for a in AXES if getattr(getattr(table, part, None), a, None)]
-        named += [(part, getattr(table, part)[1]) for part in ("direction", "polarization") if getattr(table, part, None)]
+        named += [
+            (part, getattr(table, part)[1]) for part in ("direction", "polarization") if getattr(table, part, None)
+        ]
         for part, axis in named:
             if axis not in present:
                 yield (*key, part), f"the mesh has no axis {axis}: it extends along {' and '.join(present)}"
@@ -106,7 +112,10 @@ def _symmetry_problems(model: Model, mesh: CellMesh) -> Iterator[Problem]:
     if model.mesh.cylindrical and mesh.dimension == 3:
         yield ("mesh", "cylindrical"), "is for 1D and 2D meshes, and this one is 3D"
     elif model.mesh.cylindrical and mesh.points[:, mesh.axes[0]].min() < -mesh.tolerance:
-        yield ("mesh", "cylindrical"), f"{AXES[mesh.axes[0]]} is the radius and cannot be negative; the mesh spans {mesh.extent}"
+        yield (
+            ("mesh", "cylindrical"),
+            f"{AXES[mesh.axes[0]]} is the radius and cannot be negative; the mesh spans {mesh.extent}",
+        )
 
 
 def _voronoi(model: Model, geometry: Geometry, warnings: list[str]) -> VoronoiMesh:
@@ -120,7 +129,9 @@ def _voronoi(model: Model, geometry: Geometry, warnings: list[str]) -> VoronoiMe
     if model.physics.surface_mobility:
         values |= interfaces.nearest_insulator(model, geometry)
     couplings = {"coupling": geometry.coupling * length}
-    if model.physics.self_heating and any(model.material(r.material).thermal_anisotropy for r in model.regions.values()):
+    if model.physics.self_heating and any(
+        model.material(r.material).thermal_anisotropy for r in model.regions.values()
+    ):
         couplings["thermal_coupling"] = thermal_couplings(model, geometry) * length
     points = geometry.mesh.points
     return VoronoiMesh(

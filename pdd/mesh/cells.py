@@ -101,7 +101,9 @@ class CellMesh:
         used = np.zeros(len(self.points), bool)
         for block in cells:
             used[block.nodes] = True
-        return CellMesh(self.points, [c for c in cells if len(c.nodes)], self.groups, self.point_data).renumbered(np.flatnonzero(used))
+        return CellMesh(self.points, [c for c in cells if len(c.nodes)], self.groups, self.point_data).renumbered(
+            np.flatnonzero(used)
+        )
 
     def renumbered(self, order: np.ndarray) -> "CellMesh":
         """With these nodes, in this order."""
@@ -132,7 +134,10 @@ class CellMesh:
         """Unit vectors that point away from the first side."""
         origin = self.points[facets.nodes[:, 0]]
         basis: list[np.ndarray] = []
-        for vector in (*(self.points[corner] - origin for corner in facets.nodes.T[1:3]), origin - self.points[facets.behind]):
+        for vector in (
+            *(self.points[corner] - origin for corner in facets.nodes.T[1:3]),
+            origin - self.points[facets.behind],
+        ):
             for known in basis:
                 vector = vector - known * (vector * known).sum(axis=1, keepdims=True)
             basis.append(vector / np.linalg.norm(vector, axis=1, keepdims=True))

@@ -43,7 +43,9 @@ def with_slanted_quads_split(mesh: CellMesh) -> CellMesh:
             blocks.setdefault("triangle", []).append(triangles)
             cells = Cells("quad", cells.nodes[~split], cells.region[~split])
         blocks.setdefault(cells.shape, []).append(cells)
-    joined = [Cells(s, np.concatenate([c.nodes for c in b]), np.concatenate([c.region for c in b])) for s, b in blocks.items()]
+    joined = [
+        Cells(s, np.concatenate([c.nodes for c in b]), np.concatenate([c.region for c in b])) for s, b in blocks.items()
+    ]
     return CellMesh(mesh.points, [cells for cells in joined if len(cells.nodes)], mesh.groups, mesh.point_data)
 
 
@@ -54,7 +56,9 @@ def _is_degenerate(mesh: CellMesh, cells: Cells) -> np.ndarray:
         lengths = np.linalg.norm(arms, axis=2)
         span = np.cross(*arms[:2]) if len(arms) > 1 else arms[0]
         measure = np.abs((span * arms[2]).sum(axis=1)) if len(arms) > 2 else np.linalg.norm(span, axis=1)
-        flat |= (measure <= 1e-11 * lengths.max(axis=0) ** (len(arms) - 1) * lengths.min(axis=0)) | (lengths.min(axis=0) < 1e-3 * mesh.tolerance)
+        flat |= (measure <= 1e-11 * lengths.max(axis=0) ** (len(arms) - 1) * lengths.min(axis=0)) | (
+            lengths.min(axis=0) < 1e-3 * mesh.tolerance
+        )
     return flat
 
 

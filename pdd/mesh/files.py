@@ -26,7 +26,9 @@ def _missing_groups(model: Model, file: MeshFile) -> Iterator[Problem]:
             if group is None or dimension in found or (kind == "contacts" and group in file.node_sets):
                 continue
             if found:
-                problem = f'group "{group}" is {max(found)}D, but {kind} of a {file.dimension}D mesh must be {dimension}D'
+                problem = (
+                    f'group "{group}" is {max(found)}D, but {kind} of a {file.dimension}D mesh must be {dimension}D'
+                )
             else:
                 problem = f'{model.mesh.file} has no group "{group}"'
             yield (kind, name), f"{problem}; {file.listing()}"
@@ -34,7 +36,10 @@ def _missing_groups(model: Model, file: MeshFile) -> Iterator[Problem]:
         for k, entry in enumerate(getattr(model, kind)):
             if entry.field and np.size(file.point_data.get(entry.field)) != len(file.points):
                 known = ", ".join(name for name, values in file.point_data.items() if values.size == len(values))
-                yield (kind, k, "field"), f'{model.mesh.file} has no point field "{entry.field}"; it has: {known or "none"}'
+                yield (
+                    (kind, k, "field"),
+                    f'{model.mesh.file} has no point field "{entry.field}"; it has: {known or "none"}',
+                )
 
 
 def load_cells(model: Model) -> CellMesh:
@@ -46,7 +51,9 @@ def load_cells(model: Model) -> CellMesh:
     except UnusableMesh as error:
         raise model.source.error(("mesh", "file"), f"{model.mesh.file} {error}") from None
     model.source.refuse(_missing_groups(model, file))
-    points = np.pad(file.points.astype(float), ((0, 0), (0, 3 - file.points.shape[1]))) * convert(f"1 {model.mesh.unit}", "um")
+    points = np.pad(file.points.astype(float), ((0, 0), (0, 3 - file.points.shape[1]))) * convert(
+        f"1 {model.mesh.unit}", "um"
+    )
     used = {entry.field for entry in (*model.doping, *model.traps) if entry.field}
     mesh = CellMesh(points, [], point_data={name: np.ravel(file.point_data[name]).astype(float) for name in used})
     solid = [part for part in file.parts if part.dimension == file.dimension]
@@ -70,5 +77,7 @@ def load_cells(model: Model) -> CellMesh:
 
 
 def _facets_among(mesh: CellMesh, nodes: np.ndarray) -> list[np.ndarray]:
-    facets = CellMesh(mesh.points, [Cells(c.shape, c.nodes[c.region >= 0], c.region[c.region >= 0]) for c in mesh.cells]).facets
+    facets = CellMesh(
+        mesh.points, [Cells(c.shape, c.nodes[c.region >= 0], c.region[c.region >= 0]) for c in mesh.cells]
+    ).facets
     return [found.nodes[np.isin(found.nodes, nodes).all(axis=1)] for found in facets]

@@ -44,7 +44,9 @@ def _add_blocks(file: MeshFile, mesh: Any, tags: list[np.ndarray] | None, number
 
 def _read_vtk_style(path: Path, group_array: str | None) -> MeshFile:
     mesh = (meshio.vtu if path.suffix.lower() == ".vtu" else meshio.xdmf).read(str(path))
-    whole = [name for name, data in mesh.cell_data.items() if all(a.size == len(a) and (a == a // 1).all() for a in data)]
+    whole = [
+        name for name, data in mesh.cell_data.items() if all(a.size == len(a) and (a == a // 1).all() for a in data)
+    ]
     usual = [name for wanted in _GROUP_ARRAYS for name in whole if name.casefold() == wanted]
     chosen = group_array or next(iter(usual or whole), None)
     if chosen and (chosen not in whole or (not group_array and not usual and len(whole) > 1)):
@@ -88,7 +90,9 @@ def _read_gmsh(path: Path, _: str | None) -> MeshFile:
     def data(_: Any, stream: Any, section: str, __: Any, ___: Any, is_ascii: bool) -> None:
         name, _, (_, width, count, *_) = ([stream.readline() for _ in range(int(stream.readline()))] for _ in range(3))
         if is_ascii:
-            tags, values = np.split(np.fromfile(stream, count=int(count) * (1 + int(width)), sep=" ").reshape(int(count), -1), [1], 1)
+            tags, values = np.split(
+                np.fromfile(stream, count=int(count) * (1 + int(width)), sep=" ").reshape(int(count), -1), [1], 1
+            )
         else:
             rows = np.fromfile(stream, [("tag", np.int32), ("values", float, (int(width),))], int(count))
             tags, values = rows["tag"], rows["values"]
@@ -109,7 +113,9 @@ def _read_gmsh(path: Path, _: str | None) -> MeshFile:
                 stack.enter_context(_wrapping(module, name, wrapper))  # type: ignore[arg-type]
         mesh = meshio.gmsh.read(path)
     file = MeshFile(mesh.points, point_data)
-    _add_blocks(file, mesh, mesh.cell_data.get("gmsh:physical"), lambda t: memberships[t] if memberships else [t] * bool(t))
+    _add_blocks(
+        file, mesh, mesh.cell_data.get("gmsh:physical"), lambda t: memberships[t] if memberships else [t] * bool(t)
+    )
     return file
 
 

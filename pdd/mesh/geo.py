@@ -43,7 +43,9 @@ def mesh_geometry(path: Path, folder: Path) -> Path:
     script, mesh = _script(path.absolute()) + "\n", folder / "mesh.msh"
     if found := _FORBIDDEN.search(script):
         command = found[1] or "Printf to a file"
-        raise UnusableMesh(f"uses {command}, which can run programs or write files; run Gmsh yourself, and name its .msh")
+        raise UnusableMesh(
+            f"uses {command}, which can run programs or write files; run Gmsh yourself, and name its .msh"
+        )
     (folder / path.name).write_text(script, encoding="utf-8")
     done = subprocess.run([sys.executable, "-c", _PROGRAM, path.name, mesh], capture_output=True, text=True, cwd=folder)
     if done.returncode:

@@ -50,7 +50,9 @@ def grid_size(model: Model) -> tuple[int, float]:
     filled = np.zeros(np.shape(cells), bool)
     for region in model.regions.values():
         spans = region.box.spans() if region.box else {}
-        filled |= np.array(math.prod((low < middles[a]) & (middles[a] < high) for a, (low, high) in spans.items()), bool)
+        filled |= np.array(
+            math.prod((low < middles[a]) & (middles[a] < high) for a, (low, high) in spans.items()), bool
+        )
     return nodes, nodes * float(np.sum(cells * filled) / np.sum(cells))
 
 
@@ -71,4 +73,7 @@ def make_grid(model: Model) -> CellMesh:
     shape = list(_CORNERS)[dimension - 1]
     views = [tuple(slice(1, None) if far else slice(-1) for far in corner) for corner in _CORNERS[shape]]
     nodes = np.stack([index[view].ravel() for view in views], axis=1)
-    return CellMesh(np.pad(points.reshape(-1, dimension), ((0, 0), (0, 3 - dimension))), [Cells(shape, nodes, np.full(len(nodes), -1, np.int32))])
+    return CellMesh(
+        np.pad(points.reshape(-1, dimension), ((0, 0), (0, 3 - dimension))),
+        [Cells(shape, nodes, np.full(len(nodes), -1, np.int32))],
+    )

@@ -97,7 +97,9 @@ def free_directions(model: Model, geometry: Geometry) -> dict[str, np.ndarray]:
     on = np.flatnonzero(np.trace(tensors, axis1=1, axis2=2))
     nearby = np.zeros((len(geometry.site_node), 3, 3))
     if len(on):
-        distances, nearest = KDTree(mesh.points[on]).query(mesh.points[geometry.site_node], np.arange(min(len(on), 24)) + 1)
+        distances, nearest = KDTree(mesh.points[on]).query(
+            mesh.points[geometry.site_node], np.arange(min(len(on), 24)) + 1
+        )
         for distance, node in zip(distances.T, on[nearest.T], strict=True):
             nearby += np.exp(-((distance / CONFINEMENT_DEPTH) ** 4))[:, None, None] * tensors[node]
     strengths, directions = np.linalg.eigh(nearby)

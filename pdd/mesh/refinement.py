@@ -57,7 +57,10 @@ def refined(mesh: CellMesh) -> CellMesh:
 
     return CellMesh(
         interpolated(mesh.points),
-        [Cells(c.shape, split(*b), np.repeat(c.region, len(_CHILDREN[c.shape]))) for c, b in zip(mesh.cells, blocks, strict=True)],
+        [
+            Cells(c.shape, split(*b), np.repeat(c.region, len(_CHILDREN[c.shape])))
+            for c, b in zip(mesh.cells, blocks, strict=True)
+        ],
         {name: [split(FACET_SHAPES[f.shape[1]], f) for f in facets] for name, facets in mesh.groups.items()},
         {name: interpolated(values) for name, values in mesh.point_data.items()},
     )

@@ -46,14 +46,19 @@ def repair(geometry: Geometry) -> Repair:
     volume = geometry.volume + np.bincount(edges.ravel(), change, len(geometry.volume))
     volume = np.maximum(volume, 0.02 * geometry.lumped_volume)
     exact, found = (np.bincount(geometry.site_region, values) for values in (geometry.volume, volume))
-    negative_volumes, geometry.volume = int((geometry.volume <= 0).sum()), volume * (exact / found)[geometry.site_region]
+    negative_volumes, geometry.volume = (
+        int((geometry.volume <= 0).sum()),
+        volume * (exact / found)[geometry.site_region],
+    )
     worst = negative[np.argsort((signed / typical)[negative])[:3]]
     counts = np.bincount(region[negative], minlength=len(exact))
     errors = error(np.maximum(signed, 0)), error(geometry.coupling)
     return Repair(len(negative), ends[:, worst].mean(axis=0), counts, negative_volumes, *errors)
 
 
-def _rebalanced(signed: np.ndarray, typical: np.ndarray, edges: np.ndarray, along: np.ndarray, sites: int) -> np.ndarray:
+def _rebalanced(
+    signed: np.ndarray, typical: np.ndarray, edges: np.ndarray, along: np.ndarray, sites: int
+) -> np.ndarray:
     """Non-negative least squares on the sums, by accelerated projected gradients."""
     from scipy import sparse
 
@@ -64,7 +69,9 @@ def _rebalanced(signed: np.ndarray, typical: np.ndarray, edges: np.ndarray, alon
         moments[:, i, j] = np.bincount(edges.ravel(), np.repeat(arms[:, i] * arms[:, j], 2), sites)
     # With each site's sums measured against its own edges, the matrix has a norm of at most √2.
     whitening = np.linalg.inv(np.linalg.cholesky(moments))
-    entries = np.stack([sign * np.einsum("eij,ej->ei", whitening[end], arms) for sign, end in zip((1, -1), edges.T, strict=True)], 1)
+    entries = np.stack(
+        [sign * np.einsum("eij,ej->ei", whitening[end], arms) for sign, end in zip((1, -1), edges.T, strict=True)], 1
+    )
     columns = (edges[:, :, None] * dimension + np.arange(dimension, dtype=np.int32)).ravel()
     starts = np.arange(len(edges) + 1) * 2 * dimension
     spread = sparse.csr_matrix((entries.ravel(), columns, starts), (len(edges), sites * dimension))

@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from pdd._parallel import total, together
+from pdd._parallel import together, total
 from pdd.deck.source import Key
 from pdd.errors import InputError
 from pdd.output import FORMAT_VERSION
@@ -18,7 +18,11 @@ from pdd.system.device import Device
 
 
 def _differences(old: Any, new: Any, key: Key = ()) -> Iterator[Key]:
-    if isinstance(old, dict) and isinstance(new, dict) and (key[-1:] not in (("regions",), ("contacts",)) or [*old] == [*new]):
+    if (
+        isinstance(old, dict)
+        and isinstance(new, dict)
+        and (key[-1:] not in (("regions",), ("contacts",)) or [*old] == [*new])
+    ):
         for name in old | new:
             yield from _differences(old.get(name), new.get(name), (*key, name))
     elif key in (("analysis",), ("doping",)) and old and new and len(old) == len(new):

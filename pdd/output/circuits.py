@@ -23,7 +23,11 @@ def _ascii(text: str) -> str:
 def _touchstone(network: Network, bias: str) -> str:
     count = len(network.ports)
     ports = ", ".join(f"{k} {name}" for k, name in enumerate(network.ports, 1))
-    lines = [_ascii(f"! {bias}"), _ascii(f"! Ports: {ports}. Other contacts are grounded."), f"# Hz S RI R {_REFERENCE}"]
+    lines = [
+        _ascii(f"! {bias}"),
+        _ascii(f"! Ports: {ports}. Other contacts are grounded."),
+        f"# Hz S RI R {_REFERENCE}",
+    ]
     for frequency, k in zip(*np.unique(network.frequencies, return_index=True), strict=True):
         scaled = _REFERENCE * network.admittance[k]
         scattering = np.linalg.solve(np.eye(count) + scaled, np.eye(count) - scaled)

@@ -44,7 +44,9 @@ class Console:
         if not self._width:
             self._width = max(12, *map(len, shown))
             self.say(" ".join(f"{name:>{self._width}}" for name in shown))
-        self.say(" ".join(f"{value:{self._width}.{'4e' if name[:2] == 'I_' else '6g'}}" for name, value in shown.items()))
+        self.say(
+            " ".join(f"{value:{self._width}.{'4e' if name[:2] == 'I_' else '6g'}}" for name, value in shown.items())
+        )
         if self._bar:
             self._bar.advance(self._task)
 
@@ -59,7 +61,9 @@ def closing_lines(summary: dict[str, Any], folder: object) -> str:
     lines = [""]
     peak = max((a["peak"] for a in analyses), key=lambda p: (p["temperature"], p["power"]), default=None)
     if peak and peak["region"]:
-        lines += [f"Peak temperature  {peak['temperature']:.2f} K at {place(peak['position'], summary['axes'])}, in {peak['region']}"]
+        lines += [
+            f"Peak temperature  {peak['temperature']:.2f} K at {place(peak['position'], summary['axes'])}, in {peak['region']}"
+        ]
     if peak:
         lines += [f"Power             {peak['power']:.4g} W at {peak['bias']}"]
         charge, energy = (max(a[f"{kind}_balance"] for a in analyses) for kind in ("current", "energy"))

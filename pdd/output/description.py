@@ -23,11 +23,19 @@ def columns(rows: list[list[str]]) -> str:
 def _quality(model: Model, mesh: DeviceMesh) -> list[list[str]]:
     repair = mesh.repair
     share = repair.negative_edges / len(mesh.voronoi.edges)
-    rows = [["Quality", f"{repair.negative_edges:,} negative couplings ({share:.2%}), {repair.negative_volumes:,} negative volumes"]]
+    rows = [
+        [
+            "Quality",
+            f"{repair.negative_edges:,} negative couplings ({share:.2%}), {repair.negative_volumes:,} negative volumes",
+        ]
+    ]
     if repair.negative_edges:
         counts = [f"{count:,} in {name}" for name, count in zip(model.regions, repair.by_region, strict=True) if count]
         effect = f"{repair.error_if_dropped:.2%} if they were dropped, {repair.error:.3%} as they are repaired"
-        rows += [["", ", ".join(counts)], *(["", f"among the worst: {mesh.cells.place(at)}"] for at in repair.worst_edges)]
+        rows += [
+            ["", ", ".join(counts)],
+            *(["", f"among the worst: {mesh.cells.place(at)}"] for at in repair.worst_edges),
+        ]
         rows += [["", f"error of a region's conductance: {effect}"]]
     return rows
 
@@ -39,7 +47,10 @@ def describe(model: Model, mesh: DeviceMesh) -> str:
     heat = "self-heating" if physics.self_heating else "isothermal"
     overview = [
         ["Physics", f"{physics.statistics} statistics, {heat}, ambient {physics.temperature:g} K"],
-        ["Mesh", f"{mesh.cells.dimension}D{' cylindrical' * model.mesh.cylindrical}, {len(voronoi.points):,} nodes, {cells}"],
+        [
+            "Mesh",
+            f"{mesh.cells.dimension}D{' cylindrical' * model.mesh.cylindrical}, {len(voronoi.points):,} nodes, {cells}",
+        ],
         ["Extent", mesh.cells.extent],
         ["Edges", f"{len(length):,}, from {length.min():.3g} to {length.max():.3g} um long"],
         *_quality(model, mesh),

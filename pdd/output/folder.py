@@ -49,7 +49,9 @@ class Folder:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             self.close()
-            raise InputError(f"{self.path}: another run is writing here; wait for it, or choose another with -o") from None
+            raise InputError(
+                f"{self.path}: another run is writing here; wait for it, or choose another with -o"
+            ) from None
         except OSError:
             pass  # some cluster file systems have no locks
 

@@ -21,7 +21,9 @@ class Section(NamedTuple):
 
     def values(self, nodal: np.ndarray) -> np.ndarray:
         first, second = nodal[self.ends.T]
-        return np.where(self.share > 1 - 1e-3, second, np.where(self.share < 1e-3, first, first + self.share * (second - first)))
+        return np.where(
+            self.share > 1 - 1e-3, second, np.where(self.share < 1e-3, first, first + self.share * (second - first))
+        )
 
 
 def section(mesh: dict[str, np.ndarray], axis: int = 2, position: float = 0.0) -> Section:
@@ -86,7 +88,11 @@ def signed_scale(values: np.ndarray) -> Any:
 
 def draw_map(axes: Any, plane: Section, nodal: np.ndarray, title: str, unit: str, signed: bool = False) -> None:
     values = plane.values(nodal)
-    style = {"cmap": "RdBu_r", "norm": signed_scale(values)} if signed else {"cmap": "inferno" if unit == "K" else "viridis"}
+    style = (
+        {"cmap": "RdBu_r", "norm": signed_scale(values)}
+        if signed
+        else {"cmap": "inferno" if unit == "K" else "viridis"}
+    )
     known = np.isfinite(values)[plane.triangles].all(axis=1)
     image = axes.tripcolor(*plane.points.T, plane.triangles[known], values, shading="gouraud", rasterized=True, **style)
     outline(axes, plane)

@@ -17,7 +17,7 @@ def blank_record(analysis: Analysis) -> dict[str, Any]:
     counts = dict.fromkeys(("points", "newton_iterations", "linear_iterations"), 0)
     figures = dict.fromkeys(("seconds", "current_balance", "energy_balance"), 0.0)
     extra: dict[str, Any] = {"turning_points": []} if analysis.type == "trace" else {}
-    return {"type": analysis.type, "converged": False, **counts, **figures, "fields": [], **extra}
+    return {"type": analysis.type, "converged": False, **counts, **figures, "steps_by_row": [], "fields": [], **extra}
 
 
 class Recorder:
@@ -34,7 +34,11 @@ class Recorder:
         if reading.has_new_fields and (analysis.fields == "all" or (analysis.fields == "last" and reading.is_last)):
             self._save_fields(analysis, record, record["points"], reading.row.get("time"))
         if isinstance(reading.extra, Foster):
-            record |= {"R_th": reading.extra.resistance, "foster": reading.extra.stages, "fit_error": reading.extra.error}
+            record |= {
+                "R_th": reading.extra.resistance,
+                "foster": reading.extra.stages,
+                "fit_error": reading.extra.error,
+            }
         if self._folder and reading.extra:
             name, text = circuit_file(analysis.name, record["points"], reading.extra, bias)
             self._folder.write_text(name, lambda: text)

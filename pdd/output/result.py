@@ -55,7 +55,9 @@ class Result:
         if number not in saved:
             raise InputError(f'analysis "{name}" has no fields for row {row}; the rows with fields are {saved}')
         mesh = self._store.mesh()
-        return {key: mesh[key] for key in ("points", "volume", "donors", "acceptors")} | self._store.fields(name, number)
+        return {key: mesh[key] for key in ("points", "volume", "donors", "acceptors")} | self._store.fields(
+            name, number
+        )
 
     def line_cut(
         self, start: Sequence[float], end: Sequence[float], analysis: str | None = None, row: int = -1, count: int = 201

@@ -14,10 +14,14 @@ def sample(
     for shape, block in cells.items():
         for axis in range(dimension):
             along = nodes[block, axis]
-            block = block[(along.min(1) <= points[:, axis].max() + slack) & (along.max(1) >= points[:, axis].min() - slack)]
+            block = block[
+                (along.min(1) <= points[:, axis].max() + slack) & (along.max(1) >= points[:, axis].min() - slack)
+            ]
         low, high = nodes[block].min(axis=1) - slack, nodes[block].max(axis=1) + slack
         for k, point in enumerate(points):
-            simplices = block[((low <= point) & (point <= high)).all(axis=1)][:, SIMPLICES[shape]].reshape(-1, dimension + 1)
+            simplices = block[((low <= point) & (point <= high)).all(axis=1)][:, SIMPLICES[shape]].reshape(
+                -1, dimension + 1
+            )
             if len(simplices):
                 arms = (nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]).transpose(0, 2, 1)
                 shares = np.linalg.solve(arms, (point - nodes[simplices[:, 0]])[..., None])[..., 0]
@@ -26,5 +30,7 @@ def sample(
                 if shares[best].min() > -1e-6:
                     corners[k], weights[k] = simplices[best], shares[best]
     # A corner of no weight must not bring in its NaN.
-    corners = np.where(np.abs(weights) < 1e-9, corners[np.arange(len(points)), weights.argmax(axis=1)][:, None], corners)
+    corners = np.where(
+        np.abs(weights) < 1e-9, corners[np.arange(len(points)), weights.argmax(axis=1)][:, None], corners
+    )
     return {name: np.einsum("pc,pc...->p...", weights, values[corners]) for name, values in fields.items()}

@@ -50,7 +50,9 @@ def items_of(datasets: dict[str, Rows]) -> dict[str, Item]:
 
 def _data(file: str, name: str, item: Item) -> str:
     kind = f'DataType="{"Float" if item.dtype.kind == "f" else "Int"}" Precision="{item.dtype.itemsize}"'
-    return f'<DataItem {kind} Dimensions="{" ".join(map(str, item.shape))}" Format="HDF">{escape(file)}:/{name}</DataItem>'
+    return (
+        f'<DataItem {kind} Dimensions="{" ".join(map(str, item.shape))}" Format="HDF">{escape(file)}:/{name}</DataItem>'
+    )
 
 
 def _attribute(file: str, name: str, item: Item) -> str:

@@ -135,7 +135,9 @@ class Bench:
         """Why the last step from this point failed."""
         cause = f"{self.newton.trouble}; " if self.newton.trouble else ""
         heat = f" (T_max = {point.hottest:.5g} K)" if self.device.model.physics.self_heating else ""
-        return f"no convergence beyond {self.bias(point)}{heat}: {cause}{worst_place(self.device, self.newton.last_step)}"
+        return (
+            f"no convergence beyond {self.bias(point)}{heat}: {cause}{worst_place(self.device, self.newton.last_step)}"
+        )
 
     def close(self) -> None:
         self.newton.close()

@@ -92,4 +92,6 @@ class Biasing:
             if curve.step(Until(current=current), stop_at_folds=False) == "end":
                 return
             bench.on_move()
-        raise ConvergenceError(f"I_{bench.contacts[contact]} = {current:g} A is not reached by {bench.bias(bench.point)}")
+        raise ConvergenceError(
+            f"I_{bench.contacts[contact]} = {current:g} A is not reached by {bench.bias(bench.point)}"
+        )

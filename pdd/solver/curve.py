@@ -69,7 +69,9 @@ class Curve:
         in_voltage = abs(voltage) / max(0.1 * abs(self.voltage(point)), 0.05)
         in_current = 0.0 if is_near_zero else abs(slope.currents[k] / (self.current(point) or 1)) / 0.5
         scale = self._stride / (math.hypot(in_voltage, in_current, slope.hottest / (0.04 * point.hottest)) or 1)
-        return _Tangent(slope.times(scale), voltage * scale, slope.currents[k] * scale, is_near_zero, bool(in_current > in_voltage))
+        return _Tangent(
+            slope.times(scale), voltage * scale, slope.currents[k] * scale, is_near_zero, bool(in_current > in_voltage)
+        )
 
     def step(self, until: Until, either_sign: bool = False, stop_at_folds: bool = True) -> str:
         """Move the bench one step on. Returns "fold", "end" if a limit is reached, or ""."""
@@ -89,7 +91,9 @@ class Curve:
                 return event
             heading.length /= 4
         if abs(self.voltage(start)) >= _HIGHEST_VOLTAGE:
-            raise ConvergenceError(f"the goal is not reached by {bench.bias(start)}, where only {self.current(start):.3g} A flow")
+            raise ConvergenceError(
+                f"the goal is not reached by {bench.bias(start)}, where only {self.current(start):.3g} A flow"
+            )
         raise ConvergenceError(bench.failure(start))
 
     def _try(
@@ -135,7 +139,9 @@ class Curve:
     def _joins(self, start: Point, tangent: _Tangent, end: Point, after: _Tangent) -> bool:
         def per_step(point: Point, along: _Tangent) -> _Tangent:
             if tangent.by_current:
-                factor = math.log(abs(self.current(end) / self.current(start)) or 1) * self.current(point) / along.current
+                factor = (
+                    math.log(abs(self.current(end) / self.current(start)) or 1) * self.current(point) / along.current
+                )
             else:
                 factor = (self.voltage(end) - self.voltage(start)) / along.voltage
             return along._replace(slope=along.slope.times(factor), voltage=along.voltage * factor)
@@ -146,7 +152,9 @@ class Curve:
         smooth = bend < 0.1 * self._stride * max(0.1 * abs(self.voltage(start)), 0.05)
         return smooth and is_continuous(start, first.slope, end, last.slope)
 
-    def _root(self, low: Point, high: Point, by_current: bool, function: Callable[[Point], float], tolerance: float) -> Point | None:
+    def _root(
+        self, low: Point, high: Point, by_current: bool, function: Callable[[Point], float], tolerance: float
+    ) -> Point | None:
         """Where a function is zero between two points, by the Illinois method."""
         f_low, f_high = function(low), function(high)
         for _ in range(30):

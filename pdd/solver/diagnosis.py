@@ -6,7 +6,12 @@ from pdd.mesh.cells import place
 from pdd.physics.constants import MICRON
 from pdd.system.device import Device
 
-_EQUATIONS = ("Poisson's equation", "the electron continuity equation", "the hole continuity equation", "the heat equation")
+_EQUATIONS = (
+    "Poisson's equation",
+    "the electron continuity equation",
+    "the hole continuity equation",
+    "the heat equation",
+)
 
 
 def peak(device: Device, values: np.ndarray) -> tuple[float, int, list[float], str]:

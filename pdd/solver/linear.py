@@ -28,7 +28,7 @@ class LinearSolver:
     def __init__(self, device: Device, options: Options, warn: Callable[[str], None]) -> None:
         self._device, self._options, self._warn = device, options, warn
         self._unknowns, self.matrix = device.unknowns, device.assembler.matrix
-        self.iterations = self.setups = 0
+        self.iterations = 0
         self.failures = 0  # since the last point that converged
         self.scale = np.ones(self._unknowns.owned)
         self._right, self._solution = self.matrix.createVecs()
@@ -78,7 +78,6 @@ class LinearSolver:
         self.is_fresh = largest(comm, drift) > limit or self._wasted > (4 if self.is_split else 6)  # iterations
         if self.is_fresh:
             self._reference, self._held, self._wasted = diagonal, held, 0.0
-            self.setups += 1
         # Multigrid needs rows in their conservative scale; factorizations need them balanced.
         self.scale = np.ones(len(diagonal)) if self.is_split else 1 / self._reference
         self.scale[held] = 0.0

@@ -1,6 +1,5 @@
 """Newton's method for the coupled system, on SNES."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,16 @@ from pdd.system.basins import Basins
 from pdd.system.device import Device
 
 # The last step's size, in thermal voltages. What error remains is a small share of it.
-TIGHT, LOOSE = float(os.environ.get("TIGHT", 1e-4)), float(os.environ.get("LOOSE", 0.3))
+TIGHT, LOOSE = 1e-4, 0.3
 HOTTEST = 5000.0  # K
-RTOL = float(os.environ.get("RTOL", 1e-3))
-DEBUG = os.environ.get("DEBUG")
+_LINEAR_TOLERANCE = 1e-3
 
-_PRESET = {"snes_type": "newtonls", "snes_linesearch_type": "basic", "snes_max_it": 30, "snes_max_linear_solve_fail": 99}
+_PRESET = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "basic",
+    "snes_max_it": 30,
+    "snes_max_linear_solve_fail": 99,
+}
 _REASON = PETSc.SNES.ConvergedReason
 
 
@@ -57,8 +60,6 @@ class Newton:
         self.snes.setKSP(self.linear.ksp)
         with np.errstate(all="ignore"):
             self.snes.solve(None, self._x)
-        if DEBUG and self.device.comm.rank == 0:
-            print([f"{v:.4g}" for v in guess[self.device.voltage_dofs]], len(basins.islands), self.snes.getConvergedReason(), self.trouble, " ".join(f"{s:.1g}/{t:.1g}" for s,t in zip(self.sizes,self.shifts)), self.linear.iterations, self.linear.setups)
         if self.snes.getConvergedReason() <= 0:
             return None
         return self._load(self._x)
@@ -90,11 +91,16 @@ class Newton:
         self._load(x)
         self._f.array[:] = self._linearize()  # the rows have a new scale
         if self.is_exacting or self._border.members or self.device.shift[0]:  # a rate magnifies any error
-            self.linear.aim(1e-3 * RTOL)
+            self.linear.aim(1e-3 * _LINEAR_TOLERANCE)
         else:  # an error that is small beside the tolerance needs no solve, unless the biases are as small
-            signal = min(self.updates.thermal_voltage, np.abs(self.device.assembler.solution[self.device.voltage_dofs]).max())
+            signal = min(
+                self.updates.thermal_voltage, np.abs(self.device.assembler.solution[self.device.voltage_dofs]).max()
+            )
             is_far = self._tolerance > TIGHT or not self.shifts or self.shifts[-1] > 0.1
-            self.linear.aim(RTOL * (10 if is_far and self.linear.is_split else 1), 1e-3 * self._tolerance * signal + 1e-50)
+            self.linear.aim(
+                _LINEAR_TOLERANCE * (10 if is_far and self.linear.is_split else 1),
+                1e-3 * self._tolerance * signal + 1e-50,
+            )
 
     def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """SNES will subtract y from x."""
@@ -131,7 +137,9 @@ class Newton:
             return _REASON.DIVERGED_MAX_IT
         return _REASON.CONVERGED_ITERATING
 
-    def tangent(self, solution: np.ndarray, drives: Drives, basins: Basins, rates: np.ndarray, sinks: np.ndarray | None) -> np.ndarray:
+    def tangent(
+        self, solution: np.ndarray, drives: Drives, basins: Basins, rates: np.ndarray, sinks: np.ndarray | None
+    ) -> np.ndarray:
         """How the solution changes when the drives' values and the sinks' temperatures change at these rates."""
         device = self.device
         self._border = Border(device, basins, drives)
@@ -139,10 +147,12 @@ class Newton:
         self._linearize()
         right = np.zeros(device.unknowns.size + 1)
         right[device.sink_dofs] = 0 if sinks is None else sinks
-        right[device.voltage_dofs] = [0 if drive.on_current else rate for drive, rate in zip(drives, rates, strict=True)]
+        right[device.voltage_dofs] = [
+            0 if drive.on_current else rate for drive, rate in zip(drives, rates, strict=True)
+        ]
         step = right[:-1]
         if step[device.unknowns.is_terminal].any():
-            self.linear.aim(RTOL * (1e-4 if self._border.members else 0.1))
+            self.linear.aim(_LINEAR_TOLERANCE * (1e-4 if self._border.members else 0.1))
             step = self.linear.solve(right[: device.unknowns.owned])
         missed = np.r_[rates[self._border.contacts], np.zeros(len(basins.islands))]
         return self._border.complete(step, missed, self._response)

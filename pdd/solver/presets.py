@@ -10,6 +10,10 @@ from pdd.system.device import Device
 from pdd.system.state import FIELDS
 
 Preset = dict[str, Any]
+PACKAGES = {
+    "mumps": "each rank factors the whole matrix with PETSc's own, slower LU",
+    "hypre": "multigrid is PETSc's own GAMG, which needs more iterations",
+}
 
 
 def has(package: str) -> bool:

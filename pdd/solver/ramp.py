@@ -1,7 +1,6 @@
 """Moves voltages and sink temperatures along a straight line, in steps that adapt."""
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +8,8 @@ import numpy as np
 from pdd.solver.bench import Bench, Point, Slope, is_continuous
 from pdd.solver.newton import LOOSE, TIGHT
 
-_FIRST_STEP = float(os.environ.get("FIRST", 0.2))  # V
-GROW = float(os.environ.get("GROW", 6))
-ORDER = int(os.environ.get("ORDER", 3))
+_FIRST_STEP = 0.2  # V
+_AIMED_ITERATIONS = 6
 
 
 class _Leg(NamedTuple):
@@ -60,7 +58,7 @@ class Ramp:
                 self._step = step / 3
                 continue
             steps = sum(shift > LOOSE for shift in bench.newton.shifts) + 1
-            factor = min(max(GROW / steps, 0.7), 3.0)
+            factor = min(max(_AIMED_ITERATIONS / steps, 0.7), 3.0)
             self._step = max(self._step, factor * step) if factor >= 1 else factor * step
             self._last = last = leg
             slope, left = leg.end_slope, 0 if arrives else left - step
@@ -104,12 +102,12 @@ class Ramp:
 
     def _extrapolate(self, leg: _Leg, last: _Leg | None) -> np.ndarray:
         change = leg.length * leg.start_slope.solution
-        if last is None or leg.length > 1.6 * last.length or ORDER < 2:
+        if last is None or leg.length > 1.6 * last.length:
             return change
         ratio, before = leg.length / last.length, last.length * last.start_slope.solution
         now, secant = last.length * leg.start_slope.solution, last.end.solution - last.start.solution
         bend = ratio**2 * (now - before) / 2
-        if max(last.start.tolerance, last.end.tolerance) <= TIGHT and ORDER > 2:  # Hermite's cubic
+        if max(last.start.tolerance, last.end.tolerance) <= TIGHT:  # Hermite's cubic
             bend = bend + ratio**2 * (1.5 + ratio) * (now + before - 2 * secant)
         # Where the curve bends sharply, as at the edge of a depletion layer, a polynomial does more harm than good.
-        return change + bend if self._bench.updates.size(bend) < float(os.environ.get("BEND", 3)) else change
+        return change + bend if self._bench.updates.size(bend) < 3 else change

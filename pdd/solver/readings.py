@@ -63,7 +63,9 @@ def read_instant(bench: Bench, steady: bool = False) -> Reading:
         row |= {f"{prefix}_{name}": value + 0.0 for (name, contact), value in pairs if contact.is_electrical}
     row["T_max"] = point.hottest
     voltages = point.solution[device.voltage_dofs]
-    prescribed = total(bench.comm, [device.layout.site_values.get("heating", np.zeros(0))[: device.mesh.local.owned_sites].sum()])
+    prescribed = total(
+        bench.comm, [device.layout.site_values.get("heating", np.zeros(0))[: device.mesh.local.owned_sites].sum()]
+    )
     power = float(voltages @ point.currents + prescribed[0])
     current_balance = abs(point.currents.sum()) / (np.abs(point.currents).max() or 1)
     energy_balance = 0.0

@@ -96,7 +96,9 @@ def _admittance(bench: Bench, system: _ComplexSystem, contacts: list[int], frequ
             term.stores[k].past[:] = amount
     device.shift[0] = 2 * np.pi * frequency
     try:
-        gradients = [g + 1j * assembler.functional(w, device.storage_terms)[1] for g, w in zip(gradients, weights, strict=True)]
+        gradients = [
+            g + 1j * assembler.functional(w, device.storage_terms)[1] for g, w in zip(gradients, weights, strict=True)
+        ]
         assembler.linearize(device.storage_terms)
         system.values[:] = assembler.values
         assembler.linearize()
@@ -140,7 +142,10 @@ def ac(bench: Bench, biasing: Biasing, analysis: Ac, progress: Progress) -> Iter
                 if transistor:  # Gummel's method: 1/h21 = 1/β + i·f/f_T
                     into, out = names.index(transistor.input), names.index(transistor.output)
                     gain = matrix[out, into] / matrix[into, into]
-                    row |= {"h21": float(abs(gain)), "f_T": float(frequency * abs(gain) ** 2 / (abs(gain.imag) or np.inf))}
+                    row |= {
+                        "h21": float(abs(gain)),
+                        "f_T": float(frequency * abs(gain) ** 2 / (abs(gain.imag) or np.inf)),
+                    }
                 network = None if k else Network(ports, analysis.frequencies, matrices[:, chosen][:, :, chosen])
                 is_last = progress.rows + count >= analysis.rows()
                 yield reading._replace(row=row, has_new_fields=not k, is_last=is_last, extra=network)

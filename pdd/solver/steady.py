@@ -64,12 +64,17 @@ def trace(bench: Bench, biasing: Biasing, analysis: Trace, progress: Progress) -
             heading = Heading(not point.drives[contact].on_voltage, float(np.sign(until.current - current)))
         else:
             heading = Heading(False, float(np.sign(voltage)) or 1.0)
-        notes |= {"heading": asdict(heading), "ended": not heading.sense or point.hottest >= (until.temperature or np.inf)}
+        notes |= {
+            "heading": asdict(heading),
+            "ended": not heading.sense or point.hottest >= (until.temperature or np.inf),
+        }
         yield read(bench)._replace(is_last=notes["ended"])
     curve = Curve(bench, contact, Heading(**notes["heading"]), analysis.step, TIGHT)
     while not notes["ended"]:
         if progress.rows >= _MOST_TRACE_ROWS / min(analysis.step, 1):
-            raise ConvergenceError(f"no limit in `until` is reached after {progress.rows} steps, at {bench.bias(bench.point)}")
+            raise ConvergenceError(
+                f"no limit in `until` is reached after {progress.rows} steps, at {bench.bias(bench.point)}"
+            )
         event = curve.step(until, either_sign=until.voltage is not None)
         notes |= {"heading": asdict(curve.heading), "ended": event == "end"}
         yield read(bench)._replace(is_turning_point=event == "fold", is_last=event == "end")

@@ -18,7 +18,13 @@ from pdd.solver.newton import TIGHT
 from pdd.solver.options import petsc_errors
 from pdd.system.state import POTENTIAL
 
-_PRESET = {"ts_type": "bdf", "ts_bdf_order": 2, "ts_adapt_type": "basic", "ts_adapt_clip": "0.1,2", "ts_adapt_dt_min": 1e-22}
+_PRESET = {
+    "ts_type": "bdf",
+    "ts_bdf_order": 2,
+    "ts_adapt_type": "basic",
+    "ts_adapt_clip": "0.1,2",
+    "ts_adapt_dt_min": 1e-22,
+}
 _PRESET |= {"ts_max_reject": 30, "ts_adapt_scale_solve_failed": 0.25}
 _IMPLICIT = ("bdf", "beuler", "cn", "theta")
 # The kinds of amount whose error is controlled, and what Newton's method may leave of each: cm⁻³, K and V.
@@ -26,7 +32,9 @@ _NOISE = {"density": 1e6, "rise": 1e-6, "potential": 1e-8}
 
 
 class Stepper:
-    def __init__(self, bench: Bench, drives: Callable[[float], Drives], tolerance: float, start: np.ndarray, swing: float) -> None:
+    def __init__(
+        self, bench: Bench, drives: Callable[[float], Drives], tolerance: float, start: np.ndarray, swing: float
+    ) -> None:
         """`start` is the solution at time zero. The bench's point may be a later one."""
         self._bench, self._drives, device = bench, drives, bench.device
         self._stores = [(term, k) for term in device.storage_terms for k in range(len(term.stores))]
@@ -107,7 +115,11 @@ class Stepper:
             change = largest(self._bench.comm, np.abs(y[index] - self._start[index]))
             scale = self.excursions[kind] = max(self.excursions[kind], change)
             size = np.abs(y[index])
-            absolute[index] = self._tolerance * (np.minimum(size, scale) + 1e-3 * scale) + _NOISE[kind] + 1e-7 * size * (kind == "density")
+            absolute[index] = (
+                self._tolerance * (np.minimum(size, scale) + 1e-3 * scale)
+                + _NOISE[kind]
+                + 1e-7 * size * (kind == "density")
+            )
         self._absolute.array[:] = absolute
         self.ts.setTolerances(0.0, self._absolute)
 
@@ -120,7 +132,9 @@ class Stepper:
         if ts.getConvergedReason() < 0:
             raise ConvergenceError(f"at {ts.getTime():.6g} s, {bench.failure(bench.point)}")
         if ts.getType() == "theta" and ts.getTheta() < 1 and not ts.getThetaEndpoint():
-            raise InputError("PETSc options: -ts_type theta needs -ts_theta_endpoint, so that a step ends on a solution")
+            raise InputError(
+                "PETSc options: -ts_type theta needs -ts_theta_endpoint, so that a step ends on a solution"
+            )
         bench.point, self._rates = self._stage, self._stage_rates
         ts.monitor(ts.getStepNumber(), ts.getTime(), self._y)
 

@@ -30,7 +30,11 @@ def _network(bench: Bench, stack: ExitStack) -> tuple[BlockSolver, PETSc.Mat, np
     capacity, heat = np.zeros((2, unknowns.size))
     for block in device.blocks[:-1]:
         at = type(block.state.conditions)(*map(block.values, block.state.conditions))
-        np.add.at(capacity, block.dofs[:, TEMPERATURE], block.values(block.state.volume) * block.state.material.value("heat_capacity", at))
+        np.add.at(
+            capacity,
+            block.dofs[:, TEMPERATURE],
+            block.values(block.state.volume) * block.state.material.value("heat_capacity", at),
+        )
     for term in device.terms:
         for (name, position), amount in term.reports().items():
             np.add.at(heat, term.dofs((position, TEMPERATURE)), amount * name.endswith("_heat"))
@@ -53,7 +57,9 @@ def _modes(bench: Bench, times: list[float] | None) -> tuple[np.ndarray, np.ndar
         rise = solver.solve(heat, 1e-10)
         stored, dissipated = total(bench.comm, [rise @ (capacity * rise), rise @ heat])
         if not dissipated > 0:
-            raise ConvergenceError("the device makes no heat at this bias; give the analysis a bias that dissipates power")
+            raise ConvergenceError(
+                "the device makes no heat at this bias; give the analysis a bias that dissipates power"
+            )
         decade = np.ceil(np.log10(stored / dissipated))
         grid = np.array(times) if times else 10 ** (decade + np.arange(-48, 9) / 8)
         first = np.log10(min(grid[grid > 0].min(initial=1e30), 10 ** (decade - 3)))
@@ -92,11 +98,15 @@ def _fit_foster(amplitudes: np.ndarray, rates: np.ndarray, stages: int) -> Foste
     guess = np.log(times[np.searchsorted(np.maximum.accumulate(target), levels)]) + 0.01 * np.arange(stages)
     log_taus = np.sort(least_squares(lambda x: fit(x)[1], guess, bounds=np.log(times[[0, -1]]) + [-1, 1]).x)
     shares, error = fit(log_taus)
-    found = [{"R": float(s * resistance), "tau": float(np.exp(x))} for s, x in zip(shares, log_taus, strict=True) if s > 1e-9]
+    found = [
+        {"R": float(s * resistance), "tau": float(np.exp(x))} for s, x in zip(shares, log_taus, strict=True) if s > 1e-9
+    ]
     return Foster(float(resistance), found, float(np.abs(error).max()))
 
 
-def thermal_impedance(bench: Bench, biasing: Biasing, analysis: ThermalImpedance, progress: Progress) -> Iterator[Reading]:
+def thermal_impedance(
+    bench: Bench, biasing: Biasing, analysis: ThermalImpedance, progress: Progress
+) -> Iterator[Reading]:
     biasing.apply(analysis.bias)
     reading = read(bench)
     try:
@@ -109,4 +119,6 @@ def thermal_impedance(bench: Bench, biasing: Biasing, analysis: ThermalImpedance
     for time in times[progress.rows :].tolist():
         row = {"time": time, "Z_th": float(-np.expm1(-time * rates) @ amplitudes)} | reading.row
         is_last = time == times[-1]
-        yield reading._replace(row=row, has_new_fields=is_last, is_last=is_last, extra=None if progress.rows else foster)
+        yield reading._replace(
+            row=row, has_new_fields=is_last, is_last=is_last, extra=None if progress.rows else foster
+        )

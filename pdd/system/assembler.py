@@ -22,7 +22,9 @@ Loops = list[Callable[[], None]]
 class Assembler:
     """Every rank evaluates all elements that touch its nodes, so no values are sent. Terminals' rows stay empty."""
 
-    def __init__(self, unknowns: Unknowns, solution: np.ndarray, blocks: Sequence[Block], terms: Sequence[Term], in_time: bool) -> None:
+    def __init__(
+        self, unknowns: Unknowns, solution: np.ndarray, blocks: Sequence[Block], terms: Sequence[Term], in_time: bool
+    ) -> None:
         self.unknowns, self.solution, self.blocks, self.terms = unknowns, solution, blocks, terms
         self._is_loaded = False
         spare = unknowns.owned
@@ -41,7 +43,9 @@ class Assembler:
             for equation, unknown in term.jacobian:
                 if _is_within(equation, unknown):
                     within[term.blocks[unknown[0]]].add((equation.place[1], unknown[1]))
-        self.total_current = TotalCurrent(blocks if in_time else [], balance, list(self._entries(within)) if in_time else [])
+        self.total_current = TotalCurrent(
+            blocks if in_time else [], balance, list(self._entries(within)) if in_time else []
+        )
         self.sparsity = Sparsity(unknowns, chain(self._entries(within), self.total_current.entries()))
         self.total_current.locate(self.sparsity)
         self._block_slots = {block: np.zeros((len(block.sites), len(FIELDS) ** 2), np.int32) for block in blocks}

@@ -96,6 +96,8 @@ def check_connections(device: Device) -> None:
         a, b = np.concatenate(pairs, axis=1)
         basin = _divide(device, fields, seeds, Graph(a, b, np.ones(len(a))), []).basin
         lost = np.r_[(basin >= 0) & ~np.isin(basin, basin[seeds]), False][unknowns.dofs].any(axis=1)
-        regions = set().union(*device.comm.allgather(set(device.mesh.local.site_region[lost[: len(device.mesh.local.site_node)]])))
+        regions = set().union(
+            *device.comm.allgather(set(device.mesh.local.site_region[lost[: len(device.mesh.local.site_node)]]))
+        )
         names = [name for k, name in enumerate(model.regions) if k in regions]
         model.source.refuse((("regions", name), f"a part of it has no path to any {what}; {remedy}") for name in names)

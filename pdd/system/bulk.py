@@ -37,7 +37,12 @@ def recombine(ledger: Ledger, site: State, pairs: Real) -> None:
 
 
 def conduct(
-    ledger: Ledger, origin: tuple[State, int], target: tuple[State, int], conductance: Real, drop: Real, heated: list[State]
+    ledger: Ledger,
+    origin: tuple[State, int],
+    target: tuple[State, int],
+    conductance: Real,
+    drop: Real,
+    heated: list[State],
 ) -> None:
     """A resistor, and its heat."""
     ledger.transfer(origin, target, conductance * drop, conductance)
@@ -85,7 +90,9 @@ def edge(physics: Physics, ledger: Ledger, *sites: State, **data: Real) -> None:
     if k.potential is not None:
         ledger.flow(POTENTIAL, k, l, displacement(k, l, coupling))
     if k.thermal_conductivity is not None:
-        conductance = data.get("thermal_coupling", coupling) * harmonic_mean(k.thermal_conductivity, l.thermal_conductivity)
+        conductance = data.get("thermal_coupling", coupling) * harmonic_mean(
+            k.thermal_conductivity, l.thermal_conductivity
+        )
         ledger.flow(TEMPERATURE, k, l, conductance * (k.rise - l.rise), conductance)
     if k.fermi is not None:
         resistivity = (k.parameter("resistivity") + l.parameter("resistivity")) / 2

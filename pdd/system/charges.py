@@ -23,10 +23,14 @@ class Impurities(NamedTuple):
 
 def gap_narrowing(material: Material, at: Conditions, donors: Real) -> Real:
     share = donors / (at.doping + 1)
-    return share * material.value("donor_gap_narrowing", at) + (1 - share) * material.value("acceptor_gap_narrowing", at)
+    return share * material.value("donor_gap_narrowing", at) + (1 - share) * material.value(
+        "acceptor_gap_narrowing", at
+    )
 
 
-def with_dopants(material: Material, at: Conditions, electrons: Carriers, holes: Carriers, site: dict[str, Real]) -> Impurities:
+def with_dopants(
+    material: Material, at: Conditions, electrons: Carriers, holes: Carriers, site: dict[str, Real]
+) -> Impurities:
     def share(kind: str, carriers: Carriers, degeneracy: float) -> Real:
         if getattr(material, f"{kind}_energy") is None:
             return 1.0
@@ -38,7 +42,12 @@ def with_dopants(material: Material, at: Conditions, electrons: Carriers, holes:
 
 
 def with_traps(
-    total: Impurities, traps: Sequence[Trap], at: Conditions, electrons: Carriers, holes: Carriers, site: dict[str, Real]
+    total: Impurities,
+    traps: Sequence[Trap],
+    at: Conditions,
+    electrons: Carriers,
+    holes: Carriers,
+    site: dict[str, Real],
 ) -> Impurities:
     for k, trap in enumerate(traps):
         density, is_upper = site[f"trap_{k}"], trap.below_conduction is not None

@@ -30,7 +30,9 @@ class Device:
         self._row = np.zeros(len(layout.medium), np.int32)
         with together(self.comm):
             self.blocks = [self._block(k) for k in range(len(layout.media))]
-            self.terms = [term for application in chain(applications(layout), extra) for term in self._terms(application)]
+            self.terms = [
+                term for application in chain(applications(layout), extra) for term in self._terms(application)
+            ]
         self.semiconductors = [block for block in self.blocks if HOLES in block.medium.fields]
         self.storage_terms = [term for term in self.terms if term.stores]
         self.assembler = Assembler(unknowns, self._solution, self.blocks, self.terms, model.is_time_dependent)

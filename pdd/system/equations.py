@@ -61,7 +61,9 @@ def _free_potentials(layout: Layout, electrode: np.ndarray, near: np.ndarray) ->
 
 def _contacts(layout: Layout, electrode: np.ndarray) -> Iterator[Application]:
     model = layout.model
-    for contact, (touched, area), terminal in zip(model.contacts.values(), layout.mesh.contacts, layout.terminals, strict=False):
+    for contact, (touched, area), terminal in zip(
+        model.contacts.values(), layout.mesh.contacts, layout.terminals, strict=False
+    ):
         touched = touched[:, 0]
         if model.physics.self_heating and contact.is_heat_sink and contact.thermal_resistance:
             yield apply(surfaces.thermal_boundary, touched, terminal, conductance=area / contact.thermal_resistance)
@@ -78,7 +80,12 @@ def _contacts(layout: Layout, electrode: np.ndarray) -> Iterator[Application]:
         if contact.type == "schottky":
             yield apply(surfaces.thermionic_emission, touched[conducts], terminal, area=area[conducts])
         elif contact.resistivity:
-            yield apply(surfaces.contact_resistance, touched[conducts], terminal, conductance=area[conducts] / contact.resistivity)
+            yield apply(
+                surfaces.contact_resistance,
+                touched[conducts],
+                terminal,
+                conductance=area[conducts] / contact.resistivity,
+            )
 
 
 def _metals(layout: Layout, electrode: np.ndarray) -> Iterator[Application]:
@@ -97,7 +104,9 @@ def _metals(layout: Layout, electrode: np.ndarray) -> Iterator[Application]:
 def _interfaces(layout: Layout) -> Iterator[Application]:
     for interface, (pairs, area) in zip(layout.model.interfaces.values(), layout.mesh.interfaces, strict=True):
         rank = layout.has[pairs, HOLES].astype(int) + layout.has[pairs, POTENTIAL]
-        first, second = np.where(rank[:, -1:] > rank[:, :1], pairs[:, [-1, 0]], pairs[:, [0, -1]]).T  # a semiconductor's first
+        first, second = np.where(
+            rank[:, -1:] > rank[:, :1], pairs[:, [-1, 0]], pairs[:, [0, -1]]
+        ).T  # a semiconductor's first
         if interface.charge:
             yield apply(surfaces.fixed_charge, first, charges=interface.charge * area)
         if interface.electron_velocity:

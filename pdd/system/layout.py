@@ -22,7 +22,9 @@ class Layout:
         by_region = []
         for region in model.regions.values():
             composition = None if region.grading else model.composition(region) or 0.0
-            by_region.append(Medium(model.material(region.material), _ELECTRICAL[model.kind(region)] + heat, composition))
+            by_region.append(
+                Medium(model.material(region.material), _ELECTRICAL[model.kind(region)] + heat, composition)
+            )
         by_region.append(Medium(None, (FERMI, *heat), 0.0))
         self.media = [medium for k, medium in enumerate(by_region) if medium not in by_region[:k]]
 
@@ -42,7 +44,9 @@ class Layout:
         self.site_values["is_junction"] = (self.sum_by_node(self.has[:, FERMI]) > 1).astype(float)
 
         interfaces = list(zip(model.interfaces.values(), mesh.interfaces, strict=True))
-        self._split_temperatures([surface for interface, surface in interfaces if interface.thermal_resistance and heat])
+        self._split_temperatures(
+            [surface for interface, surface in interfaces if interface.thermal_resistance and heat]
+        )
         self.is_schottky = np.zeros(len(self.medium), bool)  # at the node
         self._make_ohmic(np.flatnonzero(self.is_metal))
         for interface, surface in interfaces:
@@ -77,7 +81,9 @@ class Layout:
         """Replace these sites' unknown by the terminal's, wherever it is used."""
         sites, near = sites[self.has[sites, field] & (self.node[sites, field] >= 0)], self.sites_at(sites)
         width = np.int64(self.label.max() + 2)
-        same = np.isin(self.node[near] * width + self.label[near], self.node[sites, field] * width + self.label[sites, field])
+        same = np.isin(
+            self.node[near] * width + self.label[near], self.node[sites, field] * width + self.label[sites, field]
+        )
         rows, fields = np.nonzero(same)
         self.node[near[rows], fields], self.label[near[rows], fields] = -1, self.label[terminal, field]
 

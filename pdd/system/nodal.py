@@ -108,6 +108,8 @@ class NodalFields:
         for f, moment in moments.items():
             padding = 1e-12 * np.trace(moment, axis1=1, axis2=2) + 1e-200
             inverse = np.linalg.inv(moment + padding[:, None, None] * np.eye(dimension))
-            self._inverse_moments[f] = next((m for m in self._inverse_moments.values() if np.array_equal(m, inverse)), inverse)
+            self._inverse_moments[f] = next(
+                (m for m in self._inverse_moments.values() if np.array_equal(m, inverse)), inverse
+            )
         vectors = {_VECTORS[f]: np.einsum("nij,nj->ni", self._inverse_moments[f], sums[f]) for f in fields}
         return {name: vector @ np.eye(3)[list(self._mesh.axes)] for name, vector in vectors.items()}

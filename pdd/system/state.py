@@ -88,7 +88,18 @@ def site_state(medium: Medium, model: Model, unknowns: dict[int, Real], site: di
     rise = unknowns.get(TEMPERATURE, 0.0) * TEMPERATURE_UNIT
     composition = site["composition"] if medium.composition is None else medium.composition
     at = Conditions(physics.temperature + rise, site["donors"] + site["acceptors"], composition)
-    state = State(medium, 0, site["volume"], site["donors"], site["acceptors"], site["is_junction"], at, rise, site.get("built_in", 0.0), site.get("neutral", 0.0))
+    state = State(
+        medium,
+        0,
+        site["volume"],
+        site["donors"],
+        site["acceptors"],
+        site["is_junction"],
+        at,
+        rise,
+        site.get("built_in", 0.0),
+        site.get("neutral", 0.0),
+    )
     if HOLES not in unknowns:
         state = state._replace(fermi=unknowns.get(FERMI))
     if medium.material is None:
@@ -101,12 +112,16 @@ def site_state(medium: Medium, model: Model, unknowns: dict[int, Real], site: di
     if HOLES in unknowns:
         narrowing = gap_narrowing(medium.material, at, state.donors) if physics.gap_narrowing else 0.0
         n, p = (
-            carriers(band, state.potential, unknowns[f], at.temperature, state.parameter(f"{CARRIER_NAMES[f]}_mobility"))
+            carriers(
+                band, state.potential, unknowns[f], at.temperature, state.parameter(f"{CARRIER_NAMES[f]}_mobility")
+            )
             for band, f in zip(medium.material.bands(at, statistics_of(physics), narrowing), CARRIERS, strict=True)
         )
         impurities = with_dopants(medium.material, at, n, p, site) if physics.incomplete_ionization else Impurities()
         state = state._replace(electrons=n, holes=p, impurities=with_traps(impurities, model.traps, at, n, p, site))
         if TEMPERATURE in unknowns:
             pairs = ((n, site["electron_energy"]), (p, site["hole_energy"]))
-            state = state._replace(energies=tuple(Energy(c.quasi_fermi + at.temperature * c.thermopower, last) for c, last in pairs))
+            state = state._replace(
+                energies=tuple(Energy(c.quasi_fermi + at.temperature * c.thermopower, last) for c, last in pairs)
+            )
     return state

@@ -2,7 +2,7 @@
 
 from pdd.autodiff.expression import Real
 from pdd.physics.constants import CHARGE
-from pdd.system.bulk import displacement, carry_energy, space_charge
+from pdd.system.bulk import carry_energy, displacement, space_charge
 from pdd.system.ledger import Ledger
 from pdd.system.state import ELECTRONS, FERMI, HOLES, TEMPERATURE, State
 
@@ -17,7 +17,9 @@ def site(ledger: Ledger, site: State) -> None:
             ledger.source(field, site, -current)
             carry_energy(ledger, site, field, current)
     if TEMPERATURE in site.medium.fields:
-        ledger.source(TEMPERATURE, site, -site.volume * site.parameter("heat_capacity") * ledger.rate("rise", site.rise))
+        ledger.source(
+            TEMPERATURE, site, -site.volume * site.parameter("heat_capacity") * ledger.rate("rise", site.rise)
+        )
 
 
 # The charge on an electrode is what Poisson's equation lacks at its nodes. Its rate is the displacement current.

@@ -25,7 +25,10 @@ class StrongFields:
         self._physics, self._data, self._ends = physics, data, sites[:2]
         self._slope = gradient([site.potential for site in sites], data["weights"])
         # The field of a doping gradient in neutral material drives no current, and does not slow carriers down.
-        built_in, neutral = gradient([site.built_in for site in sites], data["weights"]), sites[0].neutral * sites[1].neutral
+        built_in, neutral = (
+            gradient([site.built_in for site in sites], data["weights"]),
+            sites[0].neutral * sites[1].neutral,
+        )
         self._driving = self._free([slope - neutral * own for slope, own in zip(self._slope, built_in, strict=True)])
         self._strength = high_field.magnitude(self._driving)
 
@@ -47,7 +50,10 @@ class StrongFields:
             law = self._mean(field, "surface_field"), self._mean(field, "surface_exponent", 1.0)
             mobility = high_field.surface_mobility(mobility, normal, self._data["nearness"], *law)
         if self._physics.velocity_saturation and self._law(field, "saturation_velocity"):
-            law = self._mean(field, "saturation_velocity"), self._mean(field, "saturation_exponent", 1 + (field == ELECTRONS))
+            law = (
+                self._mean(field, "saturation_velocity"),
+                self._mean(field, "saturation_exponent", 1 + (field == ELECTRONS)),
+            )
             mobility = high_field.saturated_mobility(mobility, self._strength, *law)
         return mobility
 
@@ -57,7 +63,9 @@ class StrongFields:
             return 0.0
         temperature = sum(site.temperature for site in self._ends) / 2
         coefficients = (
-            high_field.ionization_coefficient(self._strength, temperature, law.rate, law.field, law.exponent, law.phonon_energy)
+            high_field.ionization_coefficient(
+                self._strength, temperature, law.rate, law.field, law.exponent, law.phonon_energy
+            )
             for law in self._law(field, "ionization")
         )
         # Where drift and diffusion all but cancel, what is left of the current is rounding, which must not multiply.

@@ -53,7 +53,9 @@ def fixed_charge(ledger: Ledger, site: State, charges: Real) -> None:
     ledger.source(POTENTIAL, site, CHARGE * charges)
 
 
-def surface_recombination(ledger: Ledger, site: State, area: Real, electron_velocity: Real, hole_velocity: Real) -> None:
+def surface_recombination(
+    ledger: Ledger, site: State, area: Real, electron_velocity: Real, hole_velocity: Real
+) -> None:
     n, p = site.electrons, site.holes
     intrinsic = recombination.intrinsic_density(n, p, site.temperature)
     times = 1 / electron_velocity, 1 / hole_velocity

@@ -45,7 +45,9 @@ class Term:
         self._rows = [self.loop.load(rows, k) for k in range(len(blocks))]
         self.states = [block.stored(self.loop, self._rows[k], k) for k, block in enumerate(blocks)]
         self.data = {
-            name: self.loop.load(array) if array.ndim == 1 else [self.loop.load(array, k) for k in range(array.shape[1])]
+            name: self.loop.load(array)
+            if array.ndim == 1
+            else [self.loop.load(array, k) for k in range(array.shape[1])]
             for name, array in data.items()
         }
         self.stores: list[Store] = []
@@ -107,7 +109,9 @@ class Term:
     def conductances(self, of_heat: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The unknowns at both ends of each link, and its conductance."""
         if of_heat not in self._link_probes:
-            flows = [f for f in self.ledger.flows if f.conductance is not None and (f.origin[1] == TEMPERATURE) == of_heat]
+            flows = [
+                f for f in self.ledger.flows if f.conductance is not None and (f.origin[1] == TEMPERATURE) == of_heat
+            ]
             self._link_probes[of_heat] = self.loop.probe({(f.origin, f.target): f.conductance for f in flows})
         return ((self.dofs(a), self.dofs(b), values) for (a, b), values in self._link_probes[of_heat]().items())
 

@@ -27,7 +27,9 @@ class _RowAddition:
         self.pair, self.columns = np.divmod(np.unique(np.concatenate([np.zeros(0, int), *keys])), size)
 
     def locate(self, sparsity: Sparsity) -> None:
-        self.source_slots, self.target_slots = (sparsity.slots(r[self.pair], self.columns) for r in (self.sources, self.targets))
+        self.source_slots, self.target_slots = (
+            sparsity.slots(r[self.pair], self.columns) for r in (self.sources, self.targets)
+        )
         self.pair, self.columns = self.pair.astype(np.int32), np.zeros(0)
 
 

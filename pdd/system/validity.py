@@ -21,13 +21,17 @@ def check_validity(device: Device, warn: Callable[[str], None]) -> None:
         low, high = Conditions(*extremes[:, 0]), Conditions(*-extremes[:, 1])
         name = next(r.material for r in model.regions.values() if model.material(r.material) == block.medium.material)
         outside: dict[str, list[str]] = {}
-        for key, law, limits in model.laws_in_use(block.state.material, block.medium.fields not in ((), (TEMPERATURE,))):
+        for key, law, limits in model.laws_in_use(
+            block.state.material, block.medium.fields not in ((), (TEMPERATURE,))
+        ):
             for remark in law.outside(low, high):
                 outside.setdefault(remark, []).append(key)
             try:
                 for at in (low, high):
                     limits(law(at))
             except ValueError as error:
-                raise ConvergenceError(f"the solution is unphysical: at {at.temperature:.5g} K, {key} of {name} {error}") from None
+                raise ConvergenceError(
+                    f"the solution is unphysical: at {at.temperature:.5g} K, {key} of {name} {error}"
+                ) from None
         for remark, keys in outside.items():
             warn(f"{name}: {', '.join(keys)}: {remark}")

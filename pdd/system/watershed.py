@@ -55,7 +55,12 @@ def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: floa
 
 
 def divide_in_parallel(
-    comm: Communicator, graph: Graph, is_seed: np.ndarray, is_ghost: np.ndarray, number: np.ndarray, height: np.ndarray,
+    comm: Communicator,
+    graph: Graph,
+    is_seed: np.ndarray,
+    is_ghost: np.ndarray,
+    number: np.ndarray,
+    height: np.ndarray,
     contrast: float,
 ) -> Division:
     """Each rank shrinks its interior onto its borders, and all then divide what is left.
@@ -79,6 +84,8 @@ def divide_in_parallel(
     order = np.argsort(-peak, kind="stable")
     known, first = np.unique(every_name[order], return_index=True)
     seeded = np.isin(known, number[is_seed])
-    whole = divide(Graph(np.searchsorted(known, a), np.searchsorted(known, b), weight), seeded, peak[order][first], contrast)
+    whole = divide(
+        Graph(np.searchsorted(known, a), np.searchsorted(known, b), weight), seeded, peak[order][first], contrast
+    )
     summit = np.where(seeded, known, highest[order][first])[whole.summit]
     return Division(whole.basin[np.searchsorted(known, names)][local.basin], whole.between, summit)

@@ -1,0 +1,32 @@
+"""Refuses a run that cannot fit in memory, before its mesh is made."""
+
+from pdd._memory import memory_per_rank
+from pdd._parallel import Communicator
+from pdd.deck.model import Model
+from pdd.mesh.build import Admission
+
+# Bytes per node, as measured: of set-up on the first rank, and of a four-field solve by dimension.
+_SET_UP, _SOLVE = 700, (4000, 6000, 7500)
+
+
+def admission(model: Model, comm: Communicator) -> Admission:
+    """Collective. The function that it returns is for the rank that builds the mesh."""
+    share, machine = memory_per_rank(comm), memory_per_rank(comm, shared=False)
+
+    def admit(nodes: float, dimension: int) -> None:
+        is_passive = "semiconductor" not in model.region_kinds()
+        per_node = _SOLVE[dimension - 1] * (0.3 if is_passive else 1 if model.physics.self_heating else 0.65)
+        for needed, free, what, remedy in (
+            (nodes * per_node / comm.size, share, "on each rank", "use more machines, or a coarser mesh"),
+            (
+                nodes * _SET_UP,
+                machine,
+                "on the first rank, to set the mesh up",
+                "use a larger machine, or a coarser mesh",
+            ),
+        ):
+            if needed > free:
+                estimate = f"about {needed / 1e9:.3g} GB of memory {what}, and {free / 1e9:.3g} GB are free"
+                raise model.source.error(("mesh",), f"{nodes:,.0f} nodes need {estimate}; {remedy}")
+
+    return admit
