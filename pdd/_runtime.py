@@ -70,6 +70,6 @@ def mpi_library() -> str:
 def check_launcher(world: Any) -> None:
     if world.size == 1 and launched_ranks() > 1:
         raise Error(
-            f"{launched_ranks()} copies were started, but each is alone: this mpirun does not belong to the MPI library "
+            f"{launched_ranks()} copies were started, but each is alone: this mpirun is not that of the MPI library "
             f"that pdd uses ({mpi_library()}). Use that library's mpirun."
         )

@@ -44,6 +44,7 @@ _ANALYSES: dict[str, Callable[..., Any]] = {
     "transient": transient.transient,
     "thermal-impedance": thermal_impedance.thermal_impedance,
 }
+_CARRIED_OVER = ("seconds", "newton_iterations", "analyses")  # of the summary, when a run is resumed
 _CHECKPOINT_INTERVAL = 120.0  # s, between rows that are far apart
 
 
@@ -107,7 +108,7 @@ class Simulation:
                 self.mesh_datasets = xdmf.mesh_datasets(whole)
         for warning in self.comm.bcast(whole and whole.warnings):
             self.console.warn(warning)
-        mesh = DistributedMesh(whole and whole.voronoi, self.comm, 1 + self.model.physics.needs_field_vector)
+        mesh = DistributedMesh(whole.voronoi if whole else None, self.comm, 1 + self.model.physics.needs_field_vector)
         del whole
         device = Device(self.model, mesh)
         check_connections(device)
@@ -122,7 +123,7 @@ class Simulation:
         self.summary |= {"seconds": 0.0, "newton_iterations": 0, "peak_memory_mb": 0.0, "analyses": {}}
         if folder and self._checkpoint and resume and folder.has_checkpoint():
             state, solutions = self._checkpoint.load()
-            self.summary |= {key: state["summary"][key] for key in ("seconds", "newton_iterations", "analyses")}
+            self.summary |= {key: state["summary"][key] for key in _CARRIED_OVER}
             if model.physics.needs_field_vector:  # those models measure the field from its equilibrium
                 bench.start_in_equilibrium()
             drives = tuple(Drive(*drive) for drive in state["drives"])
@@ -214,7 +215,7 @@ class Simulation:
         self._count_work()
         point, progress = self._bench.point, self._progress
         if self._checkpoint:
-            state = {"summary": {key: self.summary[key] for key in ("seconds", "newton_iterations", "analyses")}}
+            state: dict[str, Any] = {"summary": {key: self.summary[key] for key in _CARRIED_OVER}}
             state |= {"index": self._index, "rows": progress.rows, "notes": progress.notes}
             state |= {"drives": point.drives, "tolerance": min(point.tolerance, 1.0)}
             self._checkpoint.save(state, progress.solutions | {"present": point.solution})

@@ -34,7 +34,7 @@ SIMPLICES = {
 
 
 def problem(deck: Path) -> dict[str, Any]:
-    """The deck, spelt out for benchmark_devsim.py: an isothermal device of one semiconductor, and perhaps an insulator."""
+    """The deck, spelt out for benchmark_devsim.py: isothermal, of one semiconductor and perhaps an insulator."""
     model = pdd.Deck.load(deck)._model
     mesh = build_mesh(model)
     (cells,), voronoi, kinds = mesh.cells.cells, mesh.voronoi, np.array(model.region_kinds())
@@ -89,7 +89,8 @@ def compare(peer: str, case: str, folder: Path) -> bool:
     ]
     error = max(abs(theirs / ours - 1) for ours, theirs in pairs if abs(ours) > 1e-9)
     print(
-        f"{case}: pdd {ours:.1f} s, {summary['peak_memory_mb']:.0f} MB; DEVSIM {theirs:.1f} s, {answer['memory_mb']:.0f} MB; "
+        f"{case}: pdd {ours:.1f} s, {summary['peak_memory_mb']:.0f} MB; "
+        f"DEVSIM {theirs:.1f} s, {answer['memory_mb']:.0f} MB; "
         f"ratio {theirs / ours:.1f}; currents above 1 nA differ by {error:.0e}",
         flush=True,
     )

@@ -114,7 +114,8 @@ def add_carriers() -> None:
     for name in "np":
         unknown("semiconductor", name)
         devsim.set_node_values(**BULK, name=name, init_from=f"{name}b")
-    rate = "q * (n*p - ni^2) * (1 / (hole_lifetime * (n + ni) + electron_lifetime * (p + ni)) + electron_auger * n + hole_auger * p)"
+    traps = "1 / (hole_lifetime * (n + ni) + electron_lifetime * (p + ni))"
+    rate = f"q * (n*p - ni^2) * ({traps} + electron_auger * n + hole_auger * p)"
     text = f"Q = q * (n - p - C); Q:n = q; Q:p = -q; Up = {rate}; Un = -Up"
     models(devsim.node_model, text + "".join(f"; Up:{v} = diff({rate}, {v}); Un:{v} = -Up:{v}" for v in "np"), **BULK)
     models(devsim.edge_model, "X = (u@n1 - u@n0) / vt; Ba = B(X); Bb = Ba + X; dB = dBdx(X)", **BULK)

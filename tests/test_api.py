@@ -1,5 +1,6 @@
 import gc
 import re
+import shutil
 import textwrap
 from pathlib import Path
 
@@ -62,8 +63,6 @@ def test_each_rank_on_its_own_communicator(tmp_path):
 
 def test_format_1_opens_and_resumes(tmp_path):
     """tests/formats/1 is a run of this deck that was stopped after its first row."""
-    import shutil
-
     shutil.copytree(ROOT / "tests/formats/1", tmp_path / "out")
     stored = pdd.open_result(tmp_path / "out")
     assert stored.fields()["electron_density"] == pytest.approx(1e17)

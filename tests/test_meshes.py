@@ -28,12 +28,15 @@ a[] = Extrude{1, 0, 0}{ Line{1}; LAYERS }; b[] = Extrude{1, 0, 0}{ Line{a[0]}; L
 Physical Surface("a", 1) = {a[1]}; Physical Surface("b", 2) = {b[1]};
 Physical Curve("left", 3) = {1}; Physical Curve("right", 4) = {b[0]};
 """
-SOLID = """Point(1) = {0, 0, 0, 0.3}; Point(2) = {0, 1, 0, 0.2}; Line(1) = {1, 2}; s[] = Extrude{0, 0, 1}{ Line{1}; LAYERS };
-a[] = Extrude{1, 0, 0}{ Surface{s[1]}; Layers{3}; Recombine; }; b[] = Extrude{1, 0, 0}{ Surface{a[0]}; Layers{2}; Recombine; };
+SOLID = """Point(1) = {0, 0, 0, 0.3}; Point(2) = {0, 1, 0, 0.2}; Line(1) = {1, 2};
+s[] = Extrude{0, 0, 1}{ Line{1}; LAYERS };
+a[] = Extrude{1, 0, 0}{ Surface{s[1]}; Layers{3}; Recombine; };
+b[] = Extrude{1, 0, 0}{ Surface{a[0]}; Layers{2}; Recombine; };
 Physical Volume("a", 1) = {a[1]}; Physical Volume("b", 2) = {b[1]};
 Physical Surface("left", 3) = {s[1]}; Physical Surface("right", 4) = {b[0]};
 """
-LINE = """Point(1) = {0, 0, 0, 0.2}; Point(2) = {0, 0, 1, 0.1}; Point(3) = {0, 0, 2, 0.3}; Line(1) = {2, 1}; Line(2) = {2, 3};
+LINE = """Point(1) = {0, 0, 0, 0.2}; Point(2) = {0, 0, 1, 0.1}; Point(3) = {0, 0, 2, 0.3}; Line(1) = {2, 1};
+Line(2) = {2, 3};
 Physical Curve("a") = {1}; Physical Curve("b") = {2}; Physical Point("left") = {1}; Physical Point("right") = {3};
 """
 TRIANGLES, RECTANGLES = STRIP.replace("LAYERS", ""), "Layers{4}; Recombine;"
@@ -41,7 +44,8 @@ TRIANGLES, RECTANGLES = STRIP.replace("LAYERS", ""), "Layers{4}; Recombine;"
 
 def gmsh(script, path, options=""):
     path.with_suffix(".geo").write_text(script + options + "\n")
-    program = "import gmsh, sys; gmsh.initialize(); gmsh.open(sys.argv[1]); gmsh.model.mesh.generate(3); gmsh.write(sys.argv[2])"
+    program = "import gmsh, sys; gmsh.initialize(); gmsh.open(sys.argv[1]); gmsh.model.mesh.generate(3);
+gmsh.write(sys.argv[2])"
     subprocess.run([sys.executable, "-c", program, path.with_suffix(".geo"), path], check=True, capture_output=True)
     return path
 
@@ -173,8 +177,10 @@ def test_exodus_side_sets(tmp_path):
 
 def test_coaxial_shell(tmp_path):
     script = """SetFactory("OpenCASCADE"); Cylinder(1) = {0, 0, 0, 0, 0, 1, 2}; Cylinder(2) = {0, 0, 0, 0, 0, 1, 1};
-    BooleanDifference(3) = { Volume{1}; Delete; }{ Volume{2}; Delete; }; Mesh.MeshSizeMax = 0.15; Physical Volume("a") = {3};
-    inner[] = Surface In BoundingBox{-1.1, -1.1, -1, 1.1, 1.1, 2}; outer[] = Abs(Boundary{ Volume{3}; }); outer[] -= inner[];
+    BooleanDifference(3) = { Volume{1}; Delete; }{ Volume{2}; Delete; }; Mesh.MeshSizeMax = 0.15;
+Physical Volume("a") = {3};
+    inner[] = Surface In BoundingBox{-1.1, -1.1, -1, 1.1, 1.1, 2}; outer[] = Abs(Boundary{ Volume{3}; });
+outer[] -= inner[];
     outer[] -= Surface In BoundingBox{-3, -3, -1, 3, 3, 0.1}; outer[] -= Surface In BoundingBox{-3, -3, 0.9, 3, 3, 2};
     Physical Surface("left") = inner[]; Physical Surface("right") = outer[];"""
     expected = 2 * np.pi * SIGMA * 1e-4 / np.log(2)

@@ -12,7 +12,7 @@ from pdd.autodiff.machine import compiled
 
 
 class Loop:
-    """Arrays are bound once, so they must be updated in place. A row is the element's own, a fixed one, or a loaded one."""
+    """Arrays are bound once, so they must be updated in place. A row is the element's own, fixed or loaded."""
 
     def __init__(self, count: int) -> None:
         self._count = count

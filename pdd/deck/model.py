@@ -70,9 +70,9 @@ class Model(Table):
         thermal = {"thermal_conductivity": True, "heat_capacity": self.is_time_dependent}
         for key, law, limits in material.laws():
             switch = next((name for name, pattern in SWITCHES.items() if re.search(pattern, key)), None)
-            if (thermal[key] and physics.self_heating) if key in thermal else electrical:
-                if not switch or getattr(physics, switch):
-                    yield key, law, limits
+            is_needed = (thermal[key] and physics.self_heating) if key in thermal else electrical
+            if is_needed and (not switch or getattr(physics, switch)):
+                yield key, law, limits
 
     def kind(self, region: Region) -> str:
         return "heat-only" if region.heat_only else self.material(region.material).kind

@@ -23,7 +23,7 @@ def _resolved(node: Any) -> Any:
         return [_resolved(item) for item in node]
     if not isinstance(node, dict):
         return node
-    links = {"$ref": f"#/$defs/{mark[2:]}" for mark in _FAMILIES if node.get(mark)}
+    links = next(({"$ref": f"#/$defs/{mark[2:]}"} for mark in _FAMILIES if node.get(mark)), {})
     return {key: _resolved(value) for key, value in node.items() if key not in _FAMILIES and value is not None} | links
 
 

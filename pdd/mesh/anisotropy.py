@@ -9,7 +9,7 @@ from pdd.mesh.pieces import pieces
 
 
 def thermal_couplings(model: Model, geometry: Geometry) -> np.ndarray:
-    """Stretched along each axis, such a material is isotropic. Heat needs no positive couplings, so they keep their sign."""
+    """Stretched along each axis, such a material is isotropic. The couplings keep their sign."""
     mesh, count = geometry.mesh, len(geometry.site_node)
     coupling, keys = geometry.coupling.copy(), geometry.edges[:, 0].astype(np.int64) * count + geometry.edges[:, 1]
     for k, (name, region) in enumerate(model.regions.items()):

@@ -12,7 +12,7 @@ from pdd.mesh.voronoi import Surface
 
 
 def _chosen(model: Model, mesh: CellMesh, name: str, facets: Facets) -> tuple[np.ndarray, np.ndarray]:
-    """A box takes outer facets only. A group may also lie between two regions, and then belongs to the one that conducts."""
+    """A box takes outer facets only. A group may also lie between regions, and belongs to the one that suits it."""
     contact, regions = model.contacts[name], facets.regions
     chosen = regions[:, 1] < 0
     if name in mesh.groups:

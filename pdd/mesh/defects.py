@@ -90,7 +90,7 @@ def loose_joints(model: Model, mesh: CellMesh) -> Iterator[tuple[str, str]]:
     for facets in mesh.facets:
         outer = facets.regions[:, 1] < 0
         corners = facets.nodes.shape[1]
-        for simplex in SIMPLICES["quad"] if corners == 4 else [range(corners)]:
+        for simplex in SIMPLICES["quad"] if corners == 4 else [tuple(range(corners))]:
             nodes.append(facets.nodes[outer][:, list(simplex)])
             regions.append(facets.regions[outer, 0])
             normals.append(mesh.normals(facets)[outer])

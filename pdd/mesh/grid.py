@@ -9,7 +9,7 @@ import numpy as np
 from pdd.deck.model import Model
 from pdd.mesh.cells import CellMesh, Cells
 
-_CORNERS = {
+_CORNERS: dict[str, list[tuple[int, ...]]] = {
     "line": [(0,), (1,)],
     "quad": [(0, 0), (1, 0), (1, 1), (0, 1)],
     "hexahedron": [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))],

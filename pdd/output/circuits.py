@@ -43,7 +43,7 @@ def _subcircuit(analysis: str, foster: Foster, bias: str) -> str:
     nodes = ["junction", *(f"n{k}" for k in range(1, len(foster.stages))), "ambient"]
     lines = [
         _ascii(f"* Foster network at {bias}"),
-        f"* Amperes are watts and volts are kelvin. R_th = {foster.resistance:.6g} K/W, fitted to {foster.error:.2%} of it.",
+        f"* 1 A is 1 W, and 1 V is 1 K. R_th = {foster.resistance:.6g} K/W, fitted to {foster.error:.2%} of it.",
         f".SUBCKT {name} junction ambient",
     ]
     for k, stage in enumerate(foster.stages):

@@ -61,9 +61,8 @@ def closing_lines(summary: dict[str, Any], folder: object) -> str:
     lines = [""]
     peak = max((a["peak"] for a in analyses), key=lambda p: (p["temperature"], p["power"]), default=None)
     if peak and peak["region"]:
-        lines += [
-            f"Peak temperature  {peak['temperature']:.2f} K at {place(peak['position'], summary['axes'])}, in {peak['region']}"
-        ]
+        where = f"{place(peak['position'], summary['axes'])}, in {peak['region']}"
+        lines += [f"Peak temperature  {peak['temperature']:.2f} K at {where}"]
     if peak:
         lines += [f"Power             {peak['power']:.4g} W at {peak['bias']}"]
         charge, energy = (max(a[f"{kind}_balance"] for a in analyses) for kind in ("current", "energy"))

@@ -76,7 +76,8 @@ def _write_at(descriptor: int, offset: int, data: memoryview) -> None:
 
 def write_hdf5(comm: Communicator, path: Path, datasets: dict[str, Rows]) -> None:
     """The file appears whole or not at all."""
-    draft, offsets = draft_of(path), {}
+    draft = draft_of(path)
+    offsets: dict[str, int] = {}
     try:
         with together(comm), writing(path):
             if comm.rank == 0:
@@ -85,8 +86,8 @@ def write_hdf5(comm: Communicator, path: Path, datasets: dict[str, Rows]) -> Non
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with draft.open("wb") as file:
                     file.truncate(skeleton.size)
-                    for offset, data in skeleton.pieces:
-                        _write_at(file.fileno(), offset, memoryview(data))
+                    for offset, piece in skeleton.pieces:
+                        _write_at(file.fileno(), offset, memoryview(piece))
         offsets = comm.bcast(offsets)
         with together(comm), writing(path), draft.open("r+b") as file:
             for name, rows in datasets.items():

@@ -77,7 +77,8 @@ def _body(result: Result, folder: Path) -> Iterator[str]:
     yield from (f'<p class="trouble">Warning: {escape(warning)}</p>' for warning in summary["warnings"])
     peaks = [record["peak"] for record in records.values() if record.get("peak", {}).get("position")]
     focus = np.array(max(peaks, key=lambda p: p["temperature"])["position"]) if peaks else mesh["points"].mean(axis=0)
-    yield f"<h2>Device</h2><p>{summary['nodes']:,} nodes; pdd {escape(summary['version'])} on {summary['ranks']} rank(s).</p>"
+    yield "<h2>Device</h2>"
+    yield f"<p>{summary['nodes']:,} nodes; pdd {escape(summary['version'])} on {summary['ranks']} rank(s).</p>"
     yield from _images(pictures.device_figures(mesh, deck, focus), folder, "")
     for analysis in deck["analysis"]:
         if analysis["name"] in records:
@@ -107,6 +108,7 @@ def write_report(path: Path) -> Path:
     with matplotlib.rc_context({"axes.formatter.limits": (-3, 4)}), warnings.catch_warnings(action="ignore"):
         body = "\n".join(_body(result, path / "figures"))
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
-    page = f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head><body><h1>{title}</h1>\n{body}</body></html>\n'
+    page = f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>'
+    page += f"<body><h1>{title}</h1>\n{body}</body></html>\n"
     write_whole(path / "report.html", page)
     return path / "report.html"

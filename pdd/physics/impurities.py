@@ -14,7 +14,7 @@ def _logistic(x: Real) -> Real:
 
 
 def ionized_share(carriers: Carriers, temperature: Real, depth: Real, degeneracy: Real, crowding: Real) -> Real:
-    """Of dopants whose level is `depth` from their band. `crowding` is their density over Mott's, past which none bind."""
+    """Of dopants whose level is `depth` from their band. `crowding` is their density over Mott's."""
     binding = 1 / (1 + crowding * crowding)
     return 1 - binding + binding * _logistic(-carriers.eta - depth / (BOLTZMANN * temperature) - np.log(degeneracy))
 

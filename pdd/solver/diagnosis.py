@@ -29,4 +29,5 @@ def peak(device: Device, values: np.ndarray) -> tuple[float, int, list[float], s
 
 def worst_place(device: Device, step: np.ndarray) -> str:
     _, field, position, region = peak(device, np.abs(step))
-    return f'{_EQUATIONS[field]} is furthest from its solution at {place(position, device.mesh.local.axes)}, in region "{region}"'
+    where = f'{place(position, device.mesh.local.axes)}, in region "{region}"'
+    return f"{_EQUATIONS[field]} is furthest from its solution at {where}"

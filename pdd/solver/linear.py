@@ -78,6 +78,7 @@ class LinearSolver:
         self.is_fresh = largest(comm, drift) > limit or self._wasted > (4 if self.is_split else 6)  # iterations
         if self.is_fresh:
             self._reference, self._held, self._wasted = diagonal, held, 0.0
+        assert self._reference is not None
         # Multigrid needs rows in their conservative scale; factorizations need them balanced.
         self.scale = np.ones(len(diagonal)) if self.is_split else 1 / self._reference
         self.scale[held] = 0.0

@@ -57,7 +57,7 @@ def read(bench: Bench) -> Reading:
 def read_instant(bench: Bench, steady: bool = False) -> Reading:
     device, model, point = bench.device, bench.device.model, bench.point
     device.assembler.load(point.solution)
-    row = {}
+    row: dict[str, float] = {}
     for prefix, values in (("V", bench.voltages(point)), ("I", point.currents)):
         pairs = zip(model.contacts.items(), values.tolist(), strict=True)
         row |= {f"{prefix}_{name}": value + 0.0 for (name, contact), value in pairs if contact.is_electrical}

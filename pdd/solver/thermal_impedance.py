@@ -1,7 +1,7 @@
 """Z_th(t): how the hot spot warms per watt when the operating point's own heat is switched on at time zero.
 
 Conductivities and heat capacities are frozen at the operating temperature, so C·dθ/dt + K·θ = H is linear and ends at
-that temperature. Solutions of (K + s·C)·θ = H over the range of times span a small space, in which it is solved exactly.
+that temperature. Solutions of (K + s·C)·θ = H over the range of times span a small space, where it is solved exactly.
 """
 
 from collections.abc import Iterator

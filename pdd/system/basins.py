@@ -3,8 +3,8 @@
 A current is the same through every surface that parts a contact from the others. Summed where carriers are plentiful,
 it drowns in rounding. So each carrier's network is cut where it conducts least, and currents are summed there.
 
-A floating layer is a basin of its own. Rounding hides from the Jacobian how weakly it is tied to the rest, so one of its
-unknowns, the anchor, is treated like a contact through which no current flows.
+A floating layer is a basin of its own. Rounding hides from the Jacobian how weakly it is tied to the rest, so one of
+its unknowns, the anchor, is treated like a contact through which no current flows.
 """
 
 from typing import NamedTuple
@@ -84,6 +84,7 @@ def find_basins(device: Device, previous: Basins | None = None) -> Basins:
 def check_connections(device: Device) -> None:
     """Refuse a part that no contact reaches, since its potential or temperature would be undefined."""
     model, unknowns = device.model, device.unknowns
+    networks: list[tuple[tuple[int, ...], np.ndarray, str, str]]
     networks = [(CARRIERS, device.voltage_dofs, "electrical contact", "add a contact, or set heat_only = true")]
     if model.physics.self_heating:
         remedy = "give it a contact with a finite thermal_resistance, or set physics.self_heating = false"

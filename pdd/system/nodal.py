@@ -61,7 +61,7 @@ class NodalFields:
         return np.bincount(nodes, values, len(self._mesh.points) + 1)[: self._mesh.owned]
 
     def __call__(self) -> dict[str, np.ndarray]:
-        """For this rank's nodes and the solution that is loaded. What a node's materials lack is NaN, or 0 if it adds up."""
+        """For this rank's nodes and the loaded solution. What a node's materials lack is NaN, or 0 for an amount."""
         fields = self._averages() | self._vectors() | self._reports()
         for band in ("conduction_band", "valence_band"):
             fields[band] -= fields["potential"]

@@ -58,7 +58,7 @@ class StrongFields:
         return mobility
 
     def generation(self, field: int, current: Real) -> Real:
-        """Pairs per second. Over all edges, current·length·cos(the angle to the field) adds up to the integral of |j|."""
+        """Pairs per second. Over all edges, current·length·cos(its angle to the field) sums to ∫|j|."""
         if not (self._physics.impact_ionization and self._law(field, "ionization")):
             return 0.0
         temperature = sum(site.temperature for site in self._ends) / 2
