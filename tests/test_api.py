@@ -22,7 +22,7 @@ def test_arrays_without_files(tmp_path, monkeypatch):
 
 
 def test_own_mobility_doping_and_recombination():
-    changes = {"materials.main.electron_mobility": lambda at: 500 * np.sqrt(1e17 / (at.doping + 1))}
+    changes = {"materials.main.electron_mobility": lambda at: 500 / np.sqrt(2 + at.doping / 2e17)}
     changes["doping.0.concentration"] = lambda x, y, z: 4e17 + 0 * x
     assert run(RESISTOR, changes).table()["I_left"][0] == pytest.approx(Q * 250 * 4e17 * 1e-5)
     diode = stack((1, -1e18), (1, 1e17)) | {"analysis": sweep("left", 0.3)}
