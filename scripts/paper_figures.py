@@ -27,7 +27,7 @@ def thermopower(path: Path) -> None:
             state = carriers(Band(charge, statistics, 0.0, 0.0, 1.0), 0.0, charge * BOLTZMANN * 300 * eta, 300.0, 1.0)
             axes.plot(eta, state.thermopower / BOLTZMANN, style, color=colour, label=label)
     axes.set(xlabel="reduced Fermi energy η", ylabel="thermopower ($k_B/q$), band edges fixed", ylim=(-8, 8))
-    axes.legend(fontsize="small", loc="upper center")
+    axes.legend(fontsize="small", loc="lower center")
     figure.savefig(path, dpi=110)
 
 

@@ -120,6 +120,12 @@ def test_fuzzed_decks_are_read_or_refused(name, tmp_path):
     assert 100 < refused < 300
 
 
+def test_a_spoilt_first_row_is_not_taken_for_the_heading(tmp_path):
+    (tmp_path / "t.csv").write_text("depth, N\nn/a, 1e19\n0.1, 1e18\n0.2, 1e17\n")
+    with pytest.raises(pdd.InputError, match='t.csv:2: "n/a" is not a number'):
+        read_depth_table(tmp_path / "t.csv", None, "um")
+
+
 def test_fuzzed_tables_are_read_or_refused(tmp_path):
     chance, text, refused = random.Random(1), b"depth (nm),N (cm-3)\n0,1e19\n50.5,2.5e18\n100,1e17\n", 0
     for _ in range(1000):

@@ -12,7 +12,7 @@ from pdd.deck.text import read_text
 from pdd.errors import InputError
 
 Line = tuple[int, list[str]]
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*(?<!,)|[.,]\d+)([eEdD][+-]?\d+)?")
 _DEPTH = re.compile(r"depth|tiefe|profond|profund|position|distance|^[xyz](?![a-z])", re.IGNORECASE)
 _UNITS = {
     "um": r"(?<![^\W_])(nm|[uμµ]m|microns?|mm|cm|m|Å|A|angstroms?)(?![^\W_]|[-^])",
@@ -37,6 +37,10 @@ def _split(lines: list[str], delimiter: str) -> list[Line]:
     return [(number, cells) for number, cells in rows if any(cells)]
 
 
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0][:1] == "#" and not re.fullmatch(r"#[A-Z0-9/]+[!?]|#N/A", cells[0])  # a spreadsheet's error
+
+
 def _is_data(cells: list[str]) -> bool:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2
 
@@ -49,10 +53,17 @@ def _rows(path: Path) -> tuple[list[str], list[Line]]:
     except csv.Error as error:
         raise InputError(f"{path}: is not a table: {error}") from None
     rows = max(splits, key=lambda rows: sum(_is_data(cells) for _, cells in rows))
-    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells) and cells[0][:1] != "#"), None)
+    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells) and not _is_comment(cells)), None)
     if first is None:
         raise InputError(f"{path}: has no rows with a depth and a concentration")
     width = len(rows[first][1])
+    # A spoilt first row must not pass for the heading.
+    while first and len(cells := rows[first - 1][1]) == width and not _is_comment(cells):
+        if not any(
+            _NUMBER.fullmatch(cell) and _NUMBER.fullmatch(b) for cell, b in zip(cells, rows[-1][1], strict=False)
+        ):
+            break
+        first -= 1
     above = [cells + [""] * width for _, cells in rows[max(first - 2, 0) : first] if sum(map(bool, cells)) >= 2]
     above = (
         above
@@ -62,7 +73,9 @@ def _rows(path: Path) -> tuple[list[str], list[Line]]:
     above = [cells[1:] if cells[0] == "#" and cells[width] else cells for cells in above]
     header = [" ".join(cells[k] for cells in above).lstrip("# ") for k in range(width)]
     return header, [
-        (number, cells + [""] * width) for number, cells in rows[first:] if cells[0][:1] != "#" and cells != above[:1]
+        (number, cells + [""] * width)
+        for number, cells in rows[first:]
+        if not _is_comment(cells) and cells != above[:1]
     ]
 
 
@@ -124,7 +137,7 @@ def _factor(heading: str, unit: str, fallback: str) -> float:
 def read_depth_table(path: Path, column: str | None, depth_unit: str) -> tuple[np.ndarray, np.ndarray]:
     """Rising depths in µm, and concentrations in cm⁻³. Units in the headings count."""
     header, rows = _rows(path)
-    columns = _columns(path, header, rows[0][1], column)
+    columns = _columns(path, header, next(cells for _, cells in rows if _is_data(cells)), column)
     uses_commas = _uses_decimal_commas(path, rows, columns)
     depth, concentration = (_numbers(path, rows, k, uses_commas) for k in columns)
     depth *= _factor(header[columns[0]], "um", depth_unit)

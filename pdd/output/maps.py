@@ -98,5 +98,8 @@ def draw_map(axes: Any, plane: Section, nodal: np.ndarray, title: str, unit: str
     outline(axes, plane)
     axes.set_title(title)
     bar = axes.figure.colorbar(image, ax=axes, label=unit, shrink=0.85)
-    if not signed:
+    if signed:
+        decades = image.norm.linthresh * np.array([10.0, 1000.0])
+        bar.set_ticks([*-decades[::-1], 0, *decades])
+    else:
         bar.formatter = ticker.ScalarFormatter(useOffset=False)

@@ -65,7 +65,7 @@ def device_figures(mesh: Arrays, deck: dict[str, Any], focus: np.ndarray) -> Ite
             _zoom(axes, plane, doped if len(doped) else points)
             flat, contact = points[:, plane.axes], mesh["contact"]
         marks = [
-            axes.plot(*flat[contact == n].T, "s", markersize=3, label=name)[0]
+            axes.plot(*flat[contact == n].T, "s", markersize=3, label=name, clip_on=plane is not None)[0]
             for n, name in enumerate(deck["contacts"])
         ]
         handles = [*legend, *marks]
