@@ -44,6 +44,7 @@ def tune_environment() -> None:
     # On one machine, Open MPI need not spend a third of a second looking for a fast network.
     if os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "1") == str(launched_ranks()):
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        os.environ.setdefault("OMPI_MCA_btl", "self,vader")
 
 
 def start(petsc_options: Sequence[str] = ()) -> Any:
