@@ -90,7 +90,7 @@ class Layout:
     def unknown_count(self) -> int:
         """The number of fields at this rank's nodes, counting those that a contact holds."""
         count = self.mesh.owned_sites
-        return sum(np.count_nonzero(np.bincount(self.site_node[:count][has])) for has in self.has[:count].T)
+        return sum(int(np.count_nonzero(np.bincount(self.site_node[:count][has]))) for has in self.has[:count].T)
 
     def sites_at(self, sites: np.ndarray) -> np.ndarray:
         """All sites at the nodes of these."""
