@@ -1,5 +1,8 @@
 #!/usr/bin/env python3
-"""Measure accuracy and cost on Gmsh's meshes:  scripts/with-env python scripts/mesh_accuracy.py [tetrahedra|cost|hbt]"""
+"""Measure accuracy and cost on Gmsh's meshes.
+
+scripts/with-env python scripts/mesh_accuracy.py [tetrahedra|cost|hbt]
+"""
 
 import sys
 import tempfile
