@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import h5py
+
 from pdd._parallel import Communicator, on_root
 from pdd.errors import InputError
 from pdd.output import xdmf
@@ -36,7 +38,7 @@ class Folder:
         self.path, self._comm = path, comm
         self._lock: int | None = None
         self._mesh: dict[str, xdmf.Item] = {}
-        self.field_items: dict[str, xdmf.Item] = {}
+        self._items: dict[str, xdmf.Item] = {}  # of the fields, once this run has written any
         on_root(comm, self._claim)
 
     def _claim(self) -> None:
@@ -113,22 +115,27 @@ class Folder:
             self.write_text(f"{analysis}.csv", kept)
 
     def write_fields(self, analysis: str, row: int, fields: dict[str, Rows]) -> None:
-        self.field_items, name = xdmf.items_of(fields), Path(fields_file(analysis, row))
+        self._items, name = xdmf.items_of(fields), Path(fields_file(analysis, row))
         write_hdf5(self._comm, self.path / name, fields)
 
         def text() -> str:
-            return xdmf.document(xdmf.grid(f"../../{MESH}", self._mesh, name.name, self.field_items))
+            return xdmf.document(xdmf.grid(f"../../{MESH}", self._mesh, name.name, self._items))
 
         self.write_text(str(name.with_suffix(".xdmf")), text)
+
+    def _stored_items(self, name: str) -> dict[str, xdmf.Item]:
+        with h5py.File(self.path / name, locking=False) as file:
+            return {key: xdmf.Item(dataset.shape, dataset.dtype) for key, dataset in file.items()}
 
     def write_series(self, analysis: str, saved: list[tuple[int, float]]) -> None:
         """`saved` has the row and the time of each file of fields."""
 
         def text() -> str:
-            grids = [xdmf.grid(MESH, self._mesh, fields_file(analysis, row), self.field_items, t) for row, t in saved]
+            items = self._items or self._stored_items(fields_file(analysis, saved[-1][0]))
+            grids = [xdmf.grid(MESH, self._mesh, fields_file(analysis, row), items, time) for row, time in saved]
             return xdmf.document(xdmf.series(grids))
 
-        if saved and self.field_items:
+        if saved:
             self.write_text(f"{analysis}.xdmf", text)
 
     def close(self) -> None:
