@@ -59,8 +59,9 @@ def test_hemt_is_hottest_at_the_drain_edge_of_the_gate():
     assert abs(x - 1.5) < 0.1 and abs(y) < 0.03
 
 
-def test_sic_diode_breaks_down_near_two_kilovolts():
-    assert 1500 < -pdd.run("sic-diode").table()["V_anode"][-1] < 2200
+def test_sic_diode_breaks_down_near_two_kilovolts(tmp_path):
+    cli("run", "sic-diode", "--set", "analysis.breakdown.fields=last", "-o", tmp_path, ranks=2)
+    assert 1500 < -pdd.open_result(tmp_path).table()["V_anode"][-1] < 2200
 
 
 def test_finfet_switches_at_nearly_the_ideal_slope():

@@ -106,11 +106,8 @@ def table_figures(table: Arrays, deck: dict[str, Any]) -> Iterator[Drawing]:
 
 def bars(values: dict[str, float], label: str) -> Figure:
     figure, axes = new_figure()
-    drawn = axes.barh(
-        list(values), list(values.values()), color=["C3" if value > 0 else "C0" for value in values.values()]
-    )
-    axes.bar_label(drawn, fmt="%.3g", padding=3, fontsize="small")
+    labels = [f"{name}\n{value:.3g}" for name, value in values.items()]
+    axes.barh(labels, list(values.values()), color=["C3" if value > 0 else "C0" for value in values.values()])
     axes.set(xlabel=label)
-    axes.margins(x=0.25)
     axes.invert_yaxis()
     return figure

@@ -79,7 +79,8 @@ class Biasing:
                     f"T_max = {fold.hottest:.5g} K, so no voltage sweep can reach V_{name} = {voltage:g} V. "
                     'An analysis of type "trace" passes the fold, and so does a sweep of currents.'
                 )
-        raise ConvergenceError(failure)
+        if not (bench.linear.fall_back_if_due(at_once=True) and self._ramp.to({contact: voltage})):
+            raise ConvergenceError(failure)
 
     def _follow_to_current(self, contact: int, current: float) -> None:
         bench = self._bench

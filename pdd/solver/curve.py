@@ -94,6 +94,9 @@ class Curve:
             raise ConvergenceError(
                 f"the goal is not reached by {bench.bias(start)}, where only {self.current(start):.3g} A flow"
             )
+        if bench.linear.fall_back_if_due(at_once=True):  # inexact solves may be what holds Newton's method back
+            heading.length, self._known = 0.25, None
+            return self.step(until, either_sign, stop_at_folds)
         raise ConvergenceError(bench.failure(start))
 
     def _try(

@@ -102,7 +102,7 @@ class LinearSolver:
 
     def fall_back_if_due(self, at_once: bool = False) -> bool:
         """Change to a stronger solver if the iterative one keeps failing. The next Jacobian is the first to use it."""
-        if not self.is_split or self.failures < (1 if at_once else _FAILURES_BEFORE_FALLBACK):
+        if not self.is_split or (self.failures < _FAILURES_BEFORE_FALLBACK and not at_once):
             return False
         if presets.has_room_to_factor(self._device):
             preset, name = self._direct(), "a direct solver"

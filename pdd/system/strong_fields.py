@@ -15,7 +15,7 @@ from pdd.physics.constants import CHARGE
 from pdd.system.state import CARRIER_NAMES, ELECTRONS, State
 from pdd.system.stencil import gradient
 
-_LEAST_STEP = 1e-8  # V, of a quasi-Fermi potential along an edge
+_LEAST_SHARE = 1e-4  # of the field, that the slope of a quasi-Fermi potential must reach
 
 
 class StrongFields:
@@ -70,7 +70,7 @@ class StrongFields:
         )
         # Where drift and diffusion all but cancel, what is left of the current is rounding, which must not multiply.
         k, l = (site.carriers(field).quasi_fermi for site in self._ends)
-        force = ((l - k) / _LEAST_STEP) ** 4
+        force = ((l - k) * self._data["weights"][0] / (_LEAST_SHARE * self._strength)) ** 4
         downhill = np.maximum(-current * self._driving[0] / self._strength, 0.0) * force / (force + 1)
         return reduce(np.minimum, coefficients) * downhill / (CHARGE * self._data["weights"][0])
 
