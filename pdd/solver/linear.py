@@ -50,6 +50,7 @@ class LinearSolver:
     def _create(self, prefix: str, preset: presets.Preset) -> PETSc.KSP:
         unknowns = self._unknowns
         self._options.preset(preset, prefix)
+        self._recipe, self._has_failed = (prefix, preset), False
         ksp = PETSc.KSP().create(unknowns.comm)
         ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(self.matrix)
@@ -63,6 +64,12 @@ class LinearSolver:
                     ksp.getPC().setFieldSplitIS((name, split))
                     split.destroy()
         return ksp
+
+    def renew_if_failed(self) -> None:
+        """Between Newton solves. A nested preconditioner that has once met a zero pivot reports it for ever after."""
+        if self._has_failed:
+            self.ksp.destroy()
+            self.ksp, self._reference = self._create(*self._recipe), None
 
     def prepare(self, held: np.ndarray, afresh: bool = False) -> None:
         """After assembly: scale the rows, and make those of the held unknowns the identity's."""
@@ -143,6 +150,7 @@ class LinearSolver:
                 self.iterations += self.ksp.getIterationNumber()
         if self.ksp.getConvergedReason() < 0 or self._is_broken:
             self._reference, self.failures = None, self.failures + 1
+            self._has_failed = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
             raise LinearFailure
         result = solution.array_r.copy()
         result[self._held] = right.array_r[self._held]

@@ -57,6 +57,7 @@ class Newton:
         self.sizes, self.shifts, self.trouble = [], [], ""
         self.linear.scale[:] = 0  # until there is a Jacobian to scale by
         self._x.array[:] = guess[: self.device.unknowns.owned]
+        self.linear.renew_if_failed()
         self.snes.setKSP(self.linear.ksp)
         with np.errstate(all="ignore"):
             self.snes.solve(None, self._x)
@@ -144,6 +145,7 @@ class Newton:
         device = self.device
         self._border = Border(device, basins, drives)
         device.assembler.load(solution)
+        self.linear.renew_if_failed()
         self._linearize()
         right = np.zeros(device.unknowns.size + 1)
         right[device.sink_dofs] = 0 if sinks is None else sinks
