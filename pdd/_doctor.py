@@ -12,7 +12,8 @@ from pdd import _runtime
 from pdd._version import VERSION
 from pdd.errors import Error
 
-_PROBE = "from mpi4py import MPI; print('size', MPI.COMM_WORLD.size)"
+# One write, so that the ranks' words cannot interleave.
+_PROBE = "from mpi4py import MPI; import os; os.write(1, b'size %d;' % MPI.COMM_WORLD.size)"
 
 
 def _launcher() -> str:
