@@ -89,11 +89,11 @@ def loose_joints(model: Model, mesh: CellMesh) -> Iterator[tuple[str, str]]:
     names, nodes, regions, normals = list(model.regions), [], [], []
     for facets in mesh.facets:
         outer = facets.regions[:, 1] < 0
-        corners = facets.nodes.shape[1]
+        corners, outward = facets.nodes.shape[1], mesh.normals(facets)[outer]
         for simplex in SIMPLICES["quad"] if corners == 4 else [tuple(range(corners))]:
             nodes.append(facets.nodes[outer][:, list(simplex)])
             regions.append(facets.regions[outer, 0])
-            normals.append(mesh.normals(facets)[outer])
+            normals.append(outward)
     simplices, region, normal = map(np.concatenate, (nodes, regions, normals))
     centre = mesh.points[simplices].mean(axis=1)
     near = KDTree(centre).query(centre, min(8, len(centre)))[1]

@@ -11,6 +11,7 @@ from typing import Any
 import meshio
 import numpy as np
 
+from pdd.mesh.cells import FACET_SHAPES
 from pdd.mesh.geo import mesh_geometry
 from pdd.mesh.groups import MeshFile, UnusableMesh
 
@@ -158,7 +159,7 @@ def _read_exodus(path: Path, _: str | None) -> MeshFile:
         for block, start, stop in zip(blocks, starts, starts[1:], strict=False):
             for side, corners in enumerate(_EXODUS_SIDES[block.shape].split(), 1):
                 chosen = cells[(cells >= start) & (cells < stop) & (sides == side)] - start
-                shape = ("vertex", "line", "triangle", "quad")[len(corners) - 1]
+                shape = FACET_SHAPES[len(corners)]
                 file.add(shape, block.nodes[chosen][:, list(map(int, corners))], names("ss", k))
     for k in range(len(variables.get("ns_prop1", ()))):
         file.node_sets |= dict.fromkeys(names("ns", k), variables[f"node_ns{k + 1}"] - 1)

@@ -63,19 +63,22 @@ def nearest_insulator(model: Model, geometry: Geometry) -> dict[str, np.ndarray]
     mesh, kinds = geometry.mesh, np.array([*model.region_kinds(), "void"])
     sums, is_on = np.zeros((len(mesh.points), 3)), np.zeros(len(mesh.points), bool)
     for facets in mesh.facets:
+        normals = mesh.normals(facets)
         for sign, sides in ((1, ["semiconductor", "insulator"]), (-1, ["insulator", "semiconductor"])):
             chosen = (kinds[facets.regions] == sides).all(axis=1)
             is_on[facets.nodes[chosen]] = True
-            np.add.at(sums, facets.nodes[chosen], sign * mesh.normals(facets)[chosen, None])
+            np.add.at(sums, facets.nodes[chosen], sign * normals[chosen, None])
     if not is_on.any():
         problem = "acts where a semiconductor meets an insulator, and this device has no such place"
         raise model.source.error(("physics", "surface_mobility"), problem)
     points = mesh.points[geometry.site_node]
-    distance, nearest = KDTree(mesh.points[is_on]).query(points)
+    surface = mesh.points[is_on]
+    tree = KDTree(surface)
+    distance, nearest = tree.query(points)
     normal = (sums[is_on] / np.maximum(np.linalg.norm(sums[is_on], axis=1, keepdims=True), 1e-9))[nearest]
     # The nearest node may lie to one side of the nearest point, by up to half of its spacing.
-    spacing = KDTree(mesh.points[is_on]).query(mesh.points[is_on], 2)[0][nearest, 1]
-    depth = np.abs(((points - mesh.points[is_on][nearest]) * normal).sum(axis=1))
+    spacing = tree.query(surface, 2)[0][nearest, 1]
+    depth = np.abs(((points - surface[nearest]) * normal).sum(axis=1))
     beside = np.maximum(np.sqrt(np.maximum(distance**2 - depth**2, 0)) - spacing, 0)
     return {"surface_distance": np.hypot(depth, beside)} | {f"normal_{AXES[a]}": normal[:, a] for a in mesh.axes}
 

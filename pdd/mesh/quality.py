@@ -14,7 +14,7 @@ def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> It
     """Edges across a p-n junction that are longer than what 1 V would deplete on its lighter side."""
     values = mesh.site_values
     by_site = values["donors"] - values["acceptors"]
-    net = np.bincount(mesh.site_node, values["volume"] * by_site) / np.bincount(mesh.site_node, values["volume"])
+    net = mesh.node_mean(by_site)
     nodes = mesh.site_node[mesh.edges]
     # A node on an abrupt junction may be exactly compensated.
     across = np.flatnonzero((np.sign(net)[nodes[:, 0]] != np.sign(net)[nodes[:, 1]]) & (mesh.coupling > 0))

@@ -44,6 +44,11 @@ class VoronoiMesh:
     def owned_sites(self) -> int:
         return int(np.searchsorted(self.site_node, self.owned))
 
+    def node_mean(self, by_site: np.ndarray) -> np.ndarray:
+        """Over each node's sites, weighted by their volumes."""
+        volume = self.site_values["volume"]
+        return np.bincount(self.site_node, volume * by_site) / np.bincount(self.site_node, volume)
+
     def part(self, nodes: np.ndarray, owned: int, edges: np.ndarray) -> VoronoiMesh:
         first = np.searchsorted(self.site_node, nodes)
         count = np.searchsorted(self.site_node, nodes, side="right") - first

@@ -31,8 +31,7 @@ def mesh_datasets(mesh: DeviceMesh) -> dict[str, Rows]:
     datasets["region"] = whole(np.concatenate([block.region for block in cells.cells]))
     datasets["volume"] = whole(volume, "cm^3")
     for name in _NODAL[1:]:
-        amount = np.bincount(voronoi.site_node, voronoi.site_values["volume"] * voronoi.site_values[name])
-        datasets[name] = whole(amount / volume, "cm^-3")
+        datasets[name] = whole(voronoi.node_mean(voronoi.site_values[name]), "cm^-3")
     contact = np.full(len(volume), -1, np.int32)
     for k, surface in enumerate(voronoi.contacts):
         contact[voronoi.site_node[surface.sites[:, 0]]] = k

@@ -35,7 +35,7 @@ class LinearSolver:
         self._held = np.zeros(0, int)
         self._reference: np.ndarray | None = None
         self._fresh_rate = self._wasted = 0.0
-        self.is_fresh = True
+        self.is_fresh, self._is_broken = True, False
         self._patience = 20  # iterations per digit
 
         given = options.given

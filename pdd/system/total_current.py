@@ -75,10 +75,11 @@ class TotalCurrent:
             gauss = addition.weights[addition.pair] * shifted[addition.source_slots]
             for values in (shifted, stored):
                 values[addition.target_slots] += gauss
-        turned = [(a, a.weights[a.pair]) for a in self._additions[len(CARRIERS) :]]
-        for (addition, _), of_gauss in zip(turned, self._additions, strict=False):
+        turned = self._additions[len(CARRIERS) :]
+        for addition, of_gauss in zip(turned, self._additions, strict=False):
             slots = of_gauss.source_slots[addition.weights[of_gauss.pair] > 0]
             stored[slots] = shifted[slots]
-        for addition, weights in turned:
+        for addition in turned:
+            weights = addition.weights[addition.pair]
             for values in (shifted, stored):
                 values[addition.target_slots] += weights * values[addition.source_slots]
