@@ -1,6 +1,7 @@
 """The command line."""
 
 import argparse
+import gc
 import io
 import json
 import os
@@ -85,14 +86,18 @@ def _load(arguments: argparse.Namespace) -> Any:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    gc.disable()  # imports leave little garbage, and looking for it would take a tenth of a small run
     world = _runtime.start(arguments.petsc)
-    from pdd import api
+    from pdd import _simulation, api  # noqa: F401
     from pdd._parallel import together
 
     with together(world):
         deck = _load(arguments)
     output = arguments.output or Path(f"{Path(arguments.deck).stem}-results")
+    gc.freeze()
+    gc.enable()
     api._run(deck, output, arguments.resume, (), None, True, _STARTED)
+    gc.freeze()  # nor look for it on the way out
 
 
 def _check(arguments: argparse.Namespace) -> None:

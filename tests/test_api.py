@@ -92,7 +92,7 @@ def test_imports_run_one_way():
     for path in (ROOT / "pdd").rglob("*.py"):
         layer, text = path.relative_to(ROOT / "pdd").parts[0].removesuffix(".py"), path.read_text()
         used = re.findall(r"from pdd\.(\w+)", text) + re.findall(
-            r"\w+", " ".join(re.findall(r"from pdd import (.*)", text))
+            r"\w+", " ".join(re.findall(r"from pdd import ([^#\n]*)", text))
         )
         assert all(order.index(name) <= order.index(layer) for name in used), path
         assert (
