@@ -46,6 +46,7 @@ _ANALYSES: dict[str, Callable[..., Any]] = {
 }
 _CARRIED_OVER = ("seconds", "newton_iterations", "analyses")  # of the summary, when a run is resumed
 _CHECKPOINT_INTERVAL = 120.0  # s, between rows that are far apart
+_CHECKPOINT_SHARE = 0.02  # of the time, between rows that follow each other quickly
 
 
 class Simulation:
@@ -136,7 +137,7 @@ class Simulation:
                 self.console.warn(f"{folder.path} has no checkpoint, so the run starts from the beginning")
             folder.set_aside([analysis.name for analysis in model.analysis], self.console.warn)
         self._counted = (self._started, 0, 0)
-        self._saved = time.perf_counter()
+        self._saved, self._saving_time = time.perf_counter(), 0.0
         if folder:
             folder.write_mesh(self.mesh_datasets, MPI.COMM_SELF)
             self.mesh_datasets = {}
@@ -171,18 +172,19 @@ class Simulation:
         record = self.summary["analyses"].setdefault(analysis.name, blank_record(analysis))
         self._write_summary()
         self.console.begin(analysis.name, analysis.rows(), progress.rows)
+        steps = sum(record["steps_by_row"])
         for reading in self._stack.enter_context(closing(_ANALYSES[analysis.type](bench, biasing, analysis, progress))):
             check_validity(bench.device, self.console.warn)
             self.recorder.add(analysis, record, reading, bench.bias(bench.point))
             self.console.row(reading.row)
             progress.rows += 1
             self._count_work()
-            record["steps_by_row"].append(record["newton_iterations"] - sum(record["steps_by_row"]))
-            self._save()
-            self._stop_if_asked()
+            record["steps_by_row"].append(record["newton_iterations"] - steps)
+            steps = record["newton_iterations"]
+            self._save_or_stop(self._saving_time / _CHECKPOINT_SHARE)
             if progress.rows == 1:
                 self._report_unused(later=("ts_", "fallback_", "thermal_", "ac_"))
-        self.recorder.finish(analysis, record)
+        self._list_fields()
         record["converged"] = True
         self._count_work()
 
@@ -193,19 +195,22 @@ class Simulation:
 
     def _moved(self) -> None:
         self.console.moved(self._bench.bias(self._bench.point))
-        if any(self.comm.allgather(self._signal or time.perf_counter() > self._saved + _CHECKPOINT_INTERVAL)):
-            self._save()
-            self._stop_if_asked()
+        self._save_or_stop(_CHECKPOINT_INTERVAL)
 
-    def _stop_if_asked(self) -> None:
-        if number := max(self.comm.allgather(self._signal)):
+    def _save_or_stop(self, interval: float) -> None:
+        """Saves if the last checkpoint is that old, or if a signal has come, and then ends the run."""
+        number, is_due = map(
+            max, zip(*self.comm.allgather((self._signal, time.perf_counter() > self._saved + interval)), strict=True)
+        )
+        if number or is_due:
+            self._save()
+        if number:
             how = "; go on with --resume" if self._folder else ""
             raise Interrupted(f"stopped by {signal.Signals(number).name} at {self._bench.bias(self._bench.point)}{how}")
 
     def _count_work(self) -> None:
         now = (time.perf_counter(), self._bench.newton.iterations, self._bench.linear.iterations)
-        running = self.model.analysis[self._index : self._index + 1] if self._index >= 0 else []
-        for record in (self.summary, *(self.summary["analyses"].get(analysis.name, {}) for analysis in running)):
+        for record in (self.summary, *(self.summary["analyses"].get(a.name, {}) for a in self._running())):
             for k, key in enumerate(("seconds", "newton_iterations", "linear_iterations")):
                 if key in record:
                     record[key] += now[k] - self._counted[k]
@@ -213,13 +218,24 @@ class Simulation:
 
     def _save(self) -> None:
         self._count_work()
-        point, progress = self._bench.point, self._progress
+        point, progress, start = self._bench.point, self._progress, time.perf_counter()
         if self._checkpoint:
             state: dict[str, Any] = {"summary": {key: self.summary[key] for key in _CARRIED_OVER}}
             state |= {"index": self._index, "rows": progress.rows, "notes": progress.notes}
             state |= {"drives": point.drives, "tolerance": min(point.tolerance, 1.0)}
             self._checkpoint.save(state, progress.solutions | {"present": point.solution})
+        self._list_fields()
         self._saved = time.perf_counter()
+        self._saving_time = self._saved - start
+
+    def _list_fields(self) -> None:
+        for analysis in self._running():
+            if record := self.summary["analyses"].get(analysis.name):
+                self.recorder.list_fields(analysis, record)
+
+    def _running(self) -> Sequence[Analysis]:
+        """One analysis, or none before the first and after the last."""
+        return self.model.analysis[self._index : self._index + 1] if self._index >= 0 else []
 
     def _write_summary(self) -> None:
         memory = self.comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
@@ -231,8 +247,6 @@ class Simulation:
     def _end(self, status: str, message: str = "") -> None:
         self.console.end()
         self._count_work()
-        for analysis in self.model.analysis[max(self._index, 0) :][:1]:
-            if record := self.summary["analyses"].get(analysis.name):
-                self.recorder.finish(analysis, record)
+        self._list_fields()
         self.summary |= {"status": status} | ({"message": message} if message else {})
         self._write_summary()

@@ -66,7 +66,7 @@ def test_sigterm_saves_and_exits(tmp_path, whole):
     assert_same(folder, whole)
 
 
-@pytest.mark.parametrize("writes", [1, 9, 10, 11, 12, 13, 67, 190])
+@pytest.mark.parametrize("writes", [1, 6, 7, 8, 9, 10, 40, 85])
 def test_a_full_disk_loses_nothing(tmp_path, whole, monkeypatch, writes):
     count = iter(range(10**6))
 

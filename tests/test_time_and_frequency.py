@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -205,11 +207,11 @@ def test_transient_and_ac_resume(tmp_path, monkeypatch):
     deck["analysis"] += ac(0.5, 0.6, frequencies=[1e6, 1e9])
     whole, calls = run(deck), iter(range(100))
 
-    def interrupt(_):
+    def interrupt(*_):
         if next(calls) in (2, 6, 8):
-            raise pdd.Interrupted("stop")
+            signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr("pdd._simulation.Simulation._stop_if_asked", interrupt)
+    monkeypatch.setattr("pdd.output.console.Console.row", interrupt)
     for _ in range(3):
         with pytest.raises(pdd.Interrupted):
             run(deck, output=tmp_path, resume=True)

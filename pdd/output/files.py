@@ -21,14 +21,16 @@ def draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.part")
 
 
-def write_whole(path: Path, text: str) -> None:
+def write_whole(path: Path, text: str, durable: bool = True) -> None:
+    """A durable file is on the disk when this returns, and so outlasts a crash of the machine too."""
     draft = draft_of(path)
     with writing(path):
         try:
             with draft.open("w", encoding="utf-8", newline="") as file:
                 file.write(text)
                 file.flush()
-                os.fdatasync(file.fileno())
+                if durable:
+                    os.fdatasync(file.fileno())
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -82,10 +82,10 @@ class Folder:
         if target := on_root(self._comm, move):
             warn(f"{self.path} held earlier results; they are now in {target}")
 
-    def write_text(self, name: str, text: Callable[[], str]) -> None:
+    def write_text(self, name: str, text: Callable[[], str], durable: bool = True) -> None:
         def write() -> None:
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-            write_whole(self.path / name, text())
+            write_whole(self.path / name, text(), durable)
 
         on_root(self._comm, write)
 
@@ -121,7 +121,7 @@ class Folder:
         def text() -> str:
             return xdmf.document(xdmf.grid(f"../../{MESH}", self._mesh, name.name, self._items))
 
-        self.write_text(str(name.with_suffix(".xdmf")), text)
+        self.write_text(str(name.with_suffix(".xdmf")), text, durable=False)  # it holds no result
 
     def _stored_items(self, name: str) -> dict[str, xdmf.Item]:
         with h5py.File(self.path / name, locking=False) as file:

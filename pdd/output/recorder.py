@@ -59,13 +59,12 @@ class Recorder:
         self._nodal = self._nodal or NodalFields(self._device)
         fields = {name: self._ordering.to_file(values, UNITS[name]) for name, values in self._nodal().items()}
         saved = record["fields"] = [*(e for e in record["fields"] if e[0] != row), (row, row if time is None else time)]
-        if not self._folder:
+        if self._folder:
+            self._folder.write_fields(analysis.name, row, fields)
+        else:
             self.fields[analysis.name, row] = fields
-            return
-        self._folder.write_fields(analysis.name, row, fields)
-        if len(saved) % (1 + len(saved) // 20) == 0:  # the whole list is rewritten, so a long one less often
-            self.finish(analysis, record)
 
-    def finish(self, analysis: Analysis, record: dict[str, Any]) -> None:
+    def list_fields(self, analysis: Analysis, record: dict[str, Any]) -> None:
+        """Rewrites the file that names all fields saved so far."""
         if self._folder:
             self._folder.write_series(analysis.name, record["fields"])
