@@ -1,122 +1,242 @@
-"""Writes a loop as LLVM's intermediate language."""
+"""Writes a loop as LLVM's intermediate language.
+
+A loop takes a few elements at a time: it gathers their inputs one by one, evaluates the formulas on vectors, and
+scatters the results one by one. So sums keep their order, and results do not depend on the processor.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from pdd.autodiff.expression import Expr, Real
 
+_LANES = 4
+_SCALAR, _VECTOR = "double", f"<{_LANES} x double>"
 _INSTRUCTIONS = {
-    "add": "fadd double {}, {}",
-    "sub": "fsub double {}, {}",
-    "mul": "fmul double {}, {}",
-    "neg": "fneg double {}",
-    "reciprocal": "fdiv double 1.0, {}",
-    "less": "fcmp olt double {}, {}",
-    "at_most": "fcmp ole double {}, {}",
-    "where": "select i1 {}, double {}, double {}",
-    "sqrt": "call double @llvm.sqrt.f64(double {})",
+    "add": "fadd {real} {}, {}",
+    "sub": "fsub {real} {}, {}",
+    "mul": "fmul {real} {}, {}",
+    "div": "fdiv {real} {}, {}",
+    "neg": "fneg {real} {}",
+    "less": "fcmp olt {real} {}, {}",
+    "at_most": "fcmp ole {real} {}, {}",
+    "where": "select {truth} {}, {real} {}, {real} {}",
 }
-LIBRARY_FUNCTIONS = ("exp", "expm1", "log", "log1p", "tanh")
-_INSTRUCTIONS |= {name: f"call double @{name}(double {{}})" for name in LIBRARY_FUNCTIONS}
-_DECLARATIONS = "\n".join(f"declare double @{name}(double) #0" for name in (*LIBRARY_FUNCTIONS, "llvm.sqrt.f64"))
+_CALLS = {name: name for name in ("exp", "expm1", "log", "log1p", "tanh")} | {"sqrt": "llvm.sqrt.f64"}
+_DECLARATIONS = "\n".join(f"declare double @{name}(double) #0" for name in _CALLS.values())
 
 _FUNCTION = """{declarations}
 define void @loop(i64 %count, ptr %arrays) {{
 entry:
-{entry}
-br label %body
-body:
-%i = phi i64 [0, %entry], [%following, %next]
-{body}
+%inputs = alloca {vector}, i32 {inputs}
+%outputs = alloca {vector}, i32 {outputs}
+{pointers}
+%last = sub i64 %count, 1
+br label %chunk
+chunk:
+%first = phi i64 [0, %entry], [%following, %next]
+%following = add i64 %first, {lanes}
+br label %g.begin
+{gather}
+{compute}
+br label %s.begin
+{scatter}
 br label %next
 next:
-%following = add i64 %i, 1
 %more = icmp slt i64 %following, %count
-br i1 %more, label %body, label %done
+br i1 %more, label %chunk, label %done
 done:
 ret void
 }}
 attributes #0 = {{ nounwind readnone }}
 """
+# Over the lanes. Past the last element, a gather repeats that one and a scatter is left out.
+_BY_LANE = """{p}.begin:
+%{p}.lane = phi i64 [0, %{before}], [%{p}.after, %{p}.end]
+%{p}.wanted = add i64 %first, %{p}.lane
+%{p}.exists = icmp sle i64 %{p}.wanted, %last
+%{p}.i = select i1 %{p}.exists, i64 %{p}.wanted, i64 %last
+br i1 {guard}, label %{p}.body, label %{p}.end
+{p}.body:
+{body}
+br label %{p}.end
+{p}.end:
+%{p}.after = add i64 %{p}.lane, 1
+%{p}.more = icmp slt i64 %{p}.after, {lanes}
+br i1 %{p}.more, label %{p}.begin, label %{p}.done
+{p}.done:"""
 
 
 class Emitter:
     """Numbers go into a table and not into the code, so that new parameter values need no new compilation."""
 
     def __init__(self, bound: dict[int, np.ndarray]) -> None:
+        self.bound = bound
         self.constants: list[float] = []
         self.arrays: list[np.ndarray] = []  # in the order of the loop's argument, after the constants
-        self._bound = bound
         self._pointers: dict[int, str] = {}
-        self._names: dict[Expr, str] = {}
-        self._body: list[str] = []
 
-    def loop(self, condition: Real, writes: list[tuple[Expr, Real, bool]]) -> str:
-        if condition is not None:
-            self._body += [f"br i1 {self._value(condition)}, label %taken, label %next", "taken:"]
-        for place, value, accumulate in writes:
-            result, address = self._value(value), self._address(place)
-            if accumulate:
-                result = self._emit(f"fadd double {self._emit(f'load double, ptr {address}')}, {result}")
-            self._body.append(f"store double {result}, ptr {address}")
-        entry = (
-            f"%p{k} = getelementptr ptr, ptr %arrays, i64 {k}\n%a{k} = load ptr, ptr %p{k}"
-            for k in range(len(self.arrays) + 1)
-        )
-        return _FUNCTION.format(declarations=_DECLARATIONS, entry="\n".join(entry), body="\n".join(self._body))
-
-    def _emit(self, instruction: str) -> str:
-        name = f"%v{len(self._body)}"
-        self._body.append(f"{name} = {instruction}")
-        return name
-
-    def _value(self, x: Real) -> str:
-        if type(x) is not Expr:
-            if x in (0, 1):
-                return f"{abs(x):.1f}"
-            self.constants.append(x)
-            return self._read("%a0", str(len(self.constants) - 1))
-        if x not in self._names:
-            self._names[x] = self._evaluate(x)
-        return self._names[x]
-
-    def _evaluate(self, x: Expr) -> str:
-        if x.op == "given":
-            return self._value(x.args[0])
-        if x.op == "piecewise":
-            return self._polynomial(x.detail.coefficients, self._value(x.args[0]))
-        if x.op != "load":
-            return self._emit(_INSTRUCTIONS[x.op].format(*map(self._value, x.args)))
-        if self._bound[x.detail[0]].dtype == np.int32:
-            return self._emit(f"sext i32 {self._emit(f'load i32, ptr {self._address(x)}')} to i64")
-        return self._emit(f"load double, ptr {self._address(x)}")
-
-    def _pointer(self, array: np.ndarray) -> str:
+    def pointer(self, array: np.ndarray) -> str:
         if id(array) not in self._pointers:
             self.arrays.append(array)
             self._pointers[id(array)] = f"%a{len(self.arrays)}"
         return self._pointers[id(array)]
 
-    def _read(self, pointer: str, index: str) -> str:
-        address = self._emit(f"getelementptr double, ptr {pointer}, i64 {index}")
-        return self._emit(f"load double, ptr {address}")
+    def loop(self, condition: Real, writes: list[tuple[Expr, Real, bool]]) -> str:
+        gather, scatter = _Scalars(self, "g"), _Scalars(self, "s")
+        compute = _Vectors(self, gather)
+        if condition is not None:  # few elements meet it, so there is nothing to gain from vectors
+            scatter.lines += [f"br i1 {scatter.value(condition)}, label %taken, label %s.end", "taken:"]
+        for place, value, accumulate in writes:
+            result = compute.output(value, scatter) if condition is None else scatter.value(value)
+            address = scatter.address(place)
+            if accumulate:
+                result = scatter.emit(f"fadd double {scatter.emit(f'load double, ptr {address}')}, {result}")
+            scatter.lines.append(f"store double {result}, ptr {address}")
+        pointers = (
+            f"%p{k} = getelementptr ptr, ptr %arrays, i64 {k}\n%a{k} = load ptr, ptr %p{k}"
+            for k in range(len(self.arrays) + 1)
+        )
+        return _FUNCTION.format(
+            declarations=_DECLARATIONS,
+            vector=_VECTOR,
+            lanes=_LANES,
+            inputs=compute.inputs + 1,
+            outputs=len(compute.outputs) + 1,
+            pointers="\n".join(pointers),
+            gather=gather.by_lane("chunk", "true"),
+            compute="\n".join(compute.lines),
+            scatter=scatter.by_lane("g.done", "%s.exists"),
+        )
 
-    def _address(self, place: Expr) -> str:
-        array, column = self._bound[place.detail[0]], place.detail[1]
-        row = "%i" if not place.args else self._value(r) if isinstance(r := place.args[0], Expr) else int(r)
-        kind, width = "i32" if array.dtype == np.int32 else "double", array.shape[1] if array.ndim > 1 else 1
-        return self._emit(f"getelementptr [{width} x {kind}], ptr {self._pointer(array)}, i64 {row}, i64 {column}")
+
+class _Code:
+    """Straight-line code, in which each expression is evaluated once."""
+
+    _real, _truth = _SCALAR, "i1"
+
+    def __init__(self, emitter: Emitter, prefix: str) -> None:
+        self._emitter, self.prefix = emitter, prefix
+        self.lines: list[str] = []
+        self._names: dict[Expr, str] = {}
+
+    def emit(self, instruction: str) -> str:
+        name = f"%{self.prefix}{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def value(self, x: Real) -> str:
+        if type(x) is not Expr:
+            if x in (0, 1):
+                return self._literal(abs(x))
+            self._emitter.constants.append(x)
+            return self._spread(self._read("%a0", len(self._emitter.constants) - 1))
+        name = self._names.get(x)
+        if name is None:
+            name = self._names[x] = self._evaluate(x)
+        return name
+
+    def _evaluate(self, x: Expr) -> str:
+        if x.op == "load":
+            return self._load(x)
+        if x.op == "given":
+            return self.value(x.args[0])
+        if x.op == "piecewise":
+            return self._each(lambda a: self._polynomial(x.detail.coefficients, a), self.value(x.args[0]))
+        if x.op in _CALLS:
+            return self._each(lambda a: self.emit(f"call double @{_CALLS[x.op]}(double {a})"), self.value(x.args[0]))
+        op, args = ("div", (1.0, *x.args)) if x.op == "reciprocal" else (x.op, x.args)
+        return self.emit(_INSTRUCTIONS[op].format(*map(self.value, args), real=self._real, truth=self._truth))
+
+    def _load(self, x: Expr) -> str:
+        raise NotImplementedError
+
+    def _literal(self, number: float) -> str:
+        return f"{number:.1f}"
+
+    def _spread(self, scalar: str) -> str:
+        return scalar
+
+    def _each(self, function: Callable[[str], str], x: str) -> str:
+        return function(x)
+
+    def _read(self, pointer: str, index: object) -> str:
+        return self.emit(f"load double, ptr {self.emit(f'getelementptr double, ptr {pointer}, i64 {index}')}")
 
     def _polynomial(self, coefficients: np.ndarray, x: str) -> str:
-        pieces, width = coefficients.shape
-        clipped = self._emit(f"select i1 {self._emit(f'fcmp ogt double {x}, 0.0')}, double {x}, double 0.0")  # NaN too
-        inside = self._emit(f"fcmp olt double {clipped}, {pieces}.0")
-        clipped = self._emit(f"select i1 {inside}, double {clipped}, double {pieces - 1}.0")
-        piece = self._emit(f"fptosi double {clipped} to i64")
-        offset = self._emit(f"fsub double {x}, {self._emit(f'sitofp i64 {piece} to double')}")
-        offset = self._emit(f"fsub double {offset}, 0.5")
-        row = self._emit(f"getelementptr [{width} x double], ptr {self._pointer(coefficients)}, i64 {piece}")
-        total = self._read(row, str(width - 1))
+        pieces, width, emit = *coefficients.shape, self.emit
+        clipped = emit(f"select i1 {emit(f'fcmp ogt double {x}, 0.0')}, double {x}, double 0.0")  # NaN too
+        inside = emit(f"fcmp olt double {clipped}, {pieces}.0")
+        clipped = emit(f"select i1 {inside}, double {clipped}, double {pieces - 1}.0")
+        piece = emit(f"fptosi double {clipped} to i64")
+        offset = emit(f"fsub double {x}, {emit(f'sitofp i64 {piece} to double')}")
+        offset = emit(f"fsub double {offset}, 0.5")
+        row = emit(f"getelementptr [{width} x double], ptr {self._emitter.pointer(coefficients)}, i64 {piece}")
+        total = self._read(row, width - 1)
         for k in reversed(range(width - 1)):
-            total = self._emit(f"fmul double {total}, {offset}")
-            total = self._emit(f"fadd double {total}, {self._read(row, str(k))}")
+            total = emit(f"fadd double {emit(f'fmul double {total}, {offset}')}, {self._read(row, k)}")
         return total
+
+
+class _Scalars(_Code):
+    """For one lane."""
+
+    def _load(self, x: Expr) -> str:
+        if self._emitter.bound[x.detail[0]].dtype == np.int32:
+            return self.emit(f"sext i32 {self.emit(f'load i32, ptr {self.address(x)}')} to i64")
+        return self.emit(f"load double, ptr {self.address(x)}")
+
+    def address(self, place: Expr) -> str:
+        array, column = self._emitter.bound[place.detail[0]], place.detail[1]
+        row = f"%{self.prefix}.i" if not place.args else self.value(r) if type(r := place.args[0]) is Expr else int(r)
+        kind, width = "i32" if array.dtype == np.int32 else "double", array.shape[1] if array.ndim > 1 else 1
+        pointer = self._emitter.pointer(array)
+        return self.emit(f"getelementptr [{width} x {kind}], ptr {pointer}, i64 {row}, i64 {column}")
+
+    def in_buffer(self, buffer: str, slot: int) -> str:
+        return self.emit(f"getelementptr [{_LANES} x double], ptr {buffer}, i64 {slot}, i64 %{self.prefix}.lane")
+
+    def by_lane(self, before: str, guard: str) -> str:
+        return _BY_LANE.format(p=self.prefix, before=before, guard=guard, body="\n".join(self.lines), lanes=_LANES)
+
+
+class _Vectors(_Code):
+    """For all lanes at once."""
+
+    _real, _truth = _VECTOR, f"<{_LANES} x i1>"
+
+    def __init__(self, emitter: Emitter, gather: _Scalars) -> None:
+        super().__init__(emitter, "v")
+        self._gather, self.inputs = gather, 0
+        self.outputs: dict[str, str] = {}
+
+    def output(self, x: Real, scatter: _Scalars) -> str:
+        """Its name in the scatter."""
+        name = self.value(x)
+        if name not in self.outputs:
+            slot = len(self.outputs)
+            self.lines.append(f"store {_VECTOR} {name}, ptr {self._in_buffer('%outputs', slot)}")
+            self.outputs[name] = scatter.emit(f"load double, ptr {scatter.in_buffer('%outputs', slot)}")
+        return self.outputs[name]
+
+    def _in_buffer(self, buffer: str, slot: int) -> str:
+        return self.emit(f"getelementptr {_VECTOR}, ptr {buffer}, i64 {slot}")
+
+    def _load(self, x: Expr) -> str:
+        gather, slot, self.inputs = self._gather, self.inputs, self.inputs + 1
+        gather.lines.append(f"store double {gather.value(x)}, ptr {gather.in_buffer('%inputs', slot)}")
+        return self.emit(f"load {_VECTOR}, ptr {self._in_buffer('%inputs', slot)}")
+
+    def _literal(self, number: float) -> str:
+        return "<" + ", ".join([f"double {number:.1f}"] * _LANES) + ">"
+
+    def _spread(self, scalar: str) -> str:
+        first = self.emit(f"insertelement {_VECTOR} poison, double {scalar}, i32 0")
+        return self.emit(f"shufflevector {_VECTOR} {first}, {_VECTOR} poison, <{_LANES} x i32> zeroinitializer")
+
+    def _each(self, function: Callable[[str], str], x: str) -> str:
+        result = "poison"
+        for lane in range(_LANES):
+            scalar = function(self.emit(f"extractelement {_VECTOR} {x}, i32 {lane}"))
+            result = self.emit(f"insertelement {_VECTOR} {result}, double {scalar}, i32 {lane}")
+        return result

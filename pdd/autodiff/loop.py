@@ -50,11 +50,13 @@ class Loop:
         function, count = compiled(emitter.loop(self._condition, self._writes)), self._count
         arrays = [np.array(emitter.constants), *emitter.arrays]
         addresses = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
-        places = [[id(array) for array in arrays].index(id(old)) for old in replaced]
+        place_of = {id(array): place for place, array in enumerate(arrays)}
+        places = [place_of.get(id(old)) for old in replaced]
 
         def run(*replacements: np.ndarray, keep_alive: object = arrays) -> None:
             for place, array in zip(places, replacements, strict=True):
-                addresses[place] = array.ctypes.data
+                if place is not None:
+                    addresses[place] = array.ctypes.data
             function(count, addresses)
 
         return run

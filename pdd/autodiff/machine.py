@@ -22,9 +22,17 @@ def cache_folder() -> Path:
     return Path(os.environ.get("PDD_CACHE") or Path(user_cache, "pdd"))
 
 
+@cache
+def _features() -> str:
+    """Little more than the architecture's baseline, so that the nodes of a cluster can share their code."""
+    llvm.initialize_native_target()
+    with contextlib.suppress(RuntimeError):
+        return "+avx2" if llvm.get_host_cpu_features().get("avx2") else ""
+    return ""
+
+
 def _target() -> Any:
-    # The architecture's baseline: the loops are scalar, and the code must run on every node of a cluster.
-    return llvm.Target.from_default_triple().create_target_machine(opt=2, jit=True)
+    return llvm.Target.from_default_triple().create_target_machine(features=_features(), opt=2, jit=True)
 
 
 @cache
@@ -36,7 +44,7 @@ def _engine() -> tuple[Any, Any]:
 
 def compiled(source: str) -> Callable[..., None]:
     """The function `loop` of this source. Files are named by their content, so none can be stale."""
-    identity = f"{llvmlite.__version__} {llvm.get_default_triple()} {source}"
+    identity = f"{llvmlite.__version__} {llvm.get_default_triple()} {_features()} {source}"
     name = "loop_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     if name not in _FUNCTIONS:
         engine, target = _engine()
