@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdd._parallel import Communicator
+from pdd.mesh.partition import partition
 from pdd.mesh.voronoi import VoronoiMesh
 
 
@@ -26,7 +27,14 @@ class DistributedMesh:
         self._plex = PETSc.DMPlex().createFromCellList(
             1, edges.astype(PETSc.IntType), np.zeros((self.nodes if whole else 0, 1)), interpolate=False, comm=comm
         )
-        self._plex.getPartitioner().setFromOptions()
+        partitioner, sizes, cells = self._plex.getPartitioner(), np.zeros(comm.size), np.zeros(0)
+        if whole:
+            # DMPlex gives a vertex to the highest rank among its cells.
+            owner = partition(whole.points[:, whole.axes], edges, whole.coupling, comm.size)[edges].min(axis=1)
+            sizes, cells = np.bincount(owner, minlength=comm.size), np.argsort(owner, kind="stable")
+        partitioner.setType("shell")
+        partitioner.setShellPartition(comm.size, sizes.astype(PETSc.IntType), cells.astype(PETSc.IntType))
+        partitioner.setFromOptions()
         migration = self._plex.distribute(overlap=overlap)
         _, leaves, roots = migration.getGraph()
         original = np.empty(len(leaves), np.int64)
