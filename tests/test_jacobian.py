@@ -71,7 +71,9 @@ def test_jacobian(dimension, physics, spread):
         device.shift[0] = 1e10
         assembler.load(solution)
         assembler.linearize()
-        jacobian = csr_matrix(assembler.matrix.getValuesCSR()[::-1], (unknowns.size,) * 2)
+        matrix, values, slots = assembler.sparsity.merged()
+        values[:] = assembler.values[slots]
+        jacobian = csr_matrix(matrix.getValuesCSR()[::-1], (unknowns.size,) * 2)
 
         def residual(step):
             assembler.load(solution + step)

@@ -88,24 +88,23 @@ class Bench:
         self.device.assembler.load(point.solution)
         return point.solution + self.updates.prediction(point.solution, step)
 
-    def correct(self, guess: np.ndarray, drives: Drives, near: Point, tolerance: float) -> Point | None:
+    def correct(
+        self, guess: np.ndarray, drives: Drives, near: Point, tolerance: float, to_last_digit: bool = False
+    ) -> Point | None:
         guess, basins = guess.copy(), near.basins
         for dof, drive in zip(self.device.voltage_dofs, drives, strict=True):
             if not drive.on_current:
                 guess[dof] = drive.value
-        while (solution := self.newton.solve(guess, drives, basins, tolerance)) is not None:
+        while (solution := self.newton.solve(guess, drives, basins, tolerance, to_last_digit)) is not None:
             point, self.linear.failures = self.measure(solution, drives, tolerance, basins), 0
             # Newton's method was blind to a layer that has only now begun to float.
             if len(point.basins.islands) <= len(basins.islands):
                 return point
             guess, basins = solution, point.basins
-        return self.correct(guess, drives, near, tolerance) if self.linear.fall_back_if_due() else None
+        return self.correct(guess, drives, near, tolerance, to_last_digit) if self.linear.fall_back_if_due() else None
 
     def polish(self, tolerance: float, to_last_digit: bool = False) -> Point | None:
-        self.newton.is_exacting = to_last_digit
-        point = self.correct(self.point.solution, self.point.drives, self.point, tolerance)
-        self.newton.is_exacting = False
-        return point
+        return self.correct(self.point.solution, self.point.drives, self.point, tolerance, to_last_digit)
 
     def slope(self, point: Point, rates: np.ndarray, sinks: np.ndarray | None = None) -> Slope | None:
         """For these rates of change of the drives' values and of the sinks' temperatures."""

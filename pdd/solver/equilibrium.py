@@ -6,7 +6,8 @@ import numpy as np
 
 from pdd.errors import ConvergenceError
 from pdd.solver.diagnosis import worst_place
-from pdd.solver.linear import BlockSolver, LinearFailure
+from pdd.solver.linear import LinearFailure
+from pdd.solver.one_field import OneFieldSolver
 from pdd.solver.options import Options
 from pdd.solver.updates import Updates
 from pdd.system.device import Device
@@ -20,11 +21,10 @@ def equilibrium(device: Device, updates: Updates, options: Options) -> tuple[np.
     """The solution, and the number of Newton steps that it took."""
     assembler, solution = device.assembler, neutral_potential(device)
     step, taken, reach = np.zeros_like(solution), np.zeros_like(solution), np.full_like(solution, np.inf)
-    with closing(BlockSolver(device, POTENTIAL, options, "equilibrium_")) as solver:
+    with closing(OneFieldSolver(device, POTENTIAL, options, "equilibrium_")) as solver:
         for count in range(1, _MOST_STEPS):
             assembler.load(solution)
             residual = assembler.linearize()[solver.dofs]
-            solver.take_block()
             try:
                 step[solver.dofs] = solver.solve(-residual, 1e-3)
             except LinearFailure:

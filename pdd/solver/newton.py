@@ -37,13 +37,17 @@ class Newton:
         self.shifts: list[float] = []  # the same, of potential and temperature alone
         self.last_step = np.zeros(device.unknowns.size)
         self.trouble = ""
-        self.is_exacting = False
-        self._x, self._f = linear.matrix.createVecs()
+        self._settled: tuple[np.ndarray, int, object] | None = None  # a solution whose Jacobian is still in place
+        # A Jacobian comes with its residual, so one alone is of use only to a monitor or a line search.
+        self._wants_residuals = any(name.startswith("snes_") and name != "snes_max_it" for name in options.given)
+        self._x, self._f = device.unknowns.vector(), device.unknowns.vector()
+        self._idle = PETSc.KSP().create(device.comm)
+        self._idle.setType("preonly")
+        self._idle.getPC().setType("none")
         options.preset(_PRESET)
         self.snes = PETSc.SNES().create(device.comm)
-        self.snes.setKSP(linear.ksp)
         self.snes.setFunction(self._residual, self._f)
-        self.snes.setJacobian(self._jacobian, linear.matrix)
+        self._attach()
         never_rebuild_preconditioner(self.snes)  # the linear solver does that when it is due
         with petsc_errors():
             self.snes.setFromOptions()
@@ -51,19 +55,29 @@ class Newton:
         self.snes.setConvergenceTest(self._judge)
         self._most_steps = self.snes.getTolerances()[3]
 
-    def solve(self, guess: np.ndarray, drives: Drives, basins: Basins, tolerance: float) -> np.ndarray | None:
+    def _attach(self) -> None:
+        self.snes.setKSP(self.linear.ksp)
+        self.snes.setJacobian(self._jacobian, self.linear.operator.matrix, self.linear.operator.approximation)
+
+    def solve(
+        self, guess: np.ndarray, drives: Drives, basins: Basins, tolerance: float, is_exacting: bool = False
+    ) -> np.ndarray | None:
         """The solution, which is left loaded, or None. Terminals that no current moves keep the guess's values."""
-        self._border, self._tolerance = Border(self.device, basins, drives), tolerance
+        self._border, self._tolerance, self._is_exacting = Border(self.device, basins, drives), tolerance, is_exacting
+        self._settled = None
         self.sizes, self.shifts, self.trouble = [], [], ""
         self.linear.scale[:] = 0  # until there is a Jacobian to scale by
         self._x.array[:] = guess[: self.device.unknowns.owned]
-        self.linear.renew_if_failed()
-        self.snes.setKSP(self.linear.ksp)
+        self.linear.review()
+        self._attach()
         with np.errstate(all="ignore"):
             self.snes.solve(None, self._x)
         if self.snes.getConvergedReason() <= 0:
             return None
-        return self._load(self._x)
+        solution = self._load(self._x)
+        if self.sizes[-1] < TIGHT and not (self._border.members or self.device.shift[0]):
+            self._settled = (solution, self.device.assembler.writes, self.linear.ksp)
+        return solution
 
     def _load(self, x: PETSc.Vec) -> np.ndarray:
         solution = self.device.unknowns.with_ghosts(x.array_r)
@@ -71,6 +85,9 @@ class Newton:
         return solution
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        if not self._wants_residuals:
+            f.zeroEntries()
+            return
         self._load(x)
         residual = self.device.assembler.residual()
         if self.device.shift[0] and self.linear.is_split:
@@ -90,23 +107,28 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
         self._load(x)
-        self._f.array[:] = self._linearize()  # the rows have a new scale
-        if self.is_exacting or self._border.members or self.device.shift[0]:  # a rate magnifies any error
+        try:
+            self._f.array[:] = self._linearize()  # the rows have a new scale
+        except LinearFailure:
+            self.trouble = "the linear solver failed"
+            snes.setKSP(self._idle)  # a preconditioner whose set-up has failed must not be applied
+            return
+        if self._is_exacting or self._border.members or self.device.shift[0]:  # a rate magnifies any error
             self.linear.aim(1e-3 * _LINEAR_TOLERANCE)
-        else:  # an error that is small beside the tolerance needs no solve, unless the biases are as small
-            signal = min(
-                self.updates.thermal_voltage, np.abs(self.device.assembler.solution[self.device.voltage_dofs]).max()
-            )
-            is_far = self._tolerance > TIGHT or not self.shifts or self.shifts[-1] > 0.1
-            self.linear.aim(
-                _LINEAR_TOLERANCE * (10 if is_far and self.linear.is_split else 1),
-                1e-3 * self._tolerance * signal + 1e-50,
-            )
+            return
+        # An error that is small beside the tolerance needs no solve, unless the biases are as small.
+        biases = np.abs(self.device.assembler.solution[self.device.voltage_dofs])
+        negligible = 1e-3 * self._tolerance * min(self.updates.thermal_voltage, biases.max()) + 1e-50
+        is_far = self._tolerance > TIGHT or not self.shifts or self.shifts[-1] > 0.1
+        is_wild = self.sizes and self.sizes[-1] > 10  # a density that grows a thousandfold hides the others' errors
+        self.linear.aim(_LINEAR_TOLERANCE * (10 if is_far and not is_wild and self.linear.is_split else 1), negligible)
 
     def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """SNES will subtract y from x."""
         self.iterations += 1
         try:
+            if self.trouble:
+                raise LinearFailure
             step = self._border.complete(-self.linear.finish(self._f, y), self._missed, self._response)
         except LinearFailure:
             self.trouble = "the linear solver failed"
@@ -145,8 +167,9 @@ class Newton:
         device = self.device
         self._border = Border(device, basins, drives)
         device.assembler.load(solution)
-        self.linear.renew_if_failed()
-        self._linearize()
+        self.linear.review()
+        if self._border.members or not self._is_settled(solution):
+            self._linearize()
         right = np.zeros(device.unknowns.size + 1)
         right[device.sink_dofs] = 0 if sinks is None else sinks
         right[device.voltage_dofs] = [
@@ -154,11 +177,16 @@ class Newton:
         ]
         step = right[:-1]
         if step[device.unknowns.is_terminal].any():
-            self.linear.aim(_LINEAR_TOLERANCE * (1e-4 if self._border.members else 0.1))
+            is_rough = self.sizes and self.sizes[0] > 1  # the last prediction was, so the next need not be finer
+            self.linear.aim(_LINEAR_TOLERANCE * (1e-4 if self._border.members else 1 if is_rough else 0.1))
             step = self.linear.solve(right[: device.unknowns.owned])
         missed = np.r_[rates[self._border.contacts], np.zeros(len(basins.islands))]
         return self._border.complete(step, missed, self._response)
 
+    def _is_settled(self, solution: np.ndarray) -> bool:
+        settled, writes, ksp = self._settled or (None, 0, None)
+        return solution is settled and writes == self.device.assembler.writes and ksp is self.linear.ksp
+
     def close(self) -> None:
-        for thing in (self.snes, self._x, self._f):
+        for thing in (self.snes, self._idle, self._x, self._f):
             thing.destroy()

@@ -32,17 +32,25 @@ _PIVOTS |= prefixed("sub_", _PIVOTS) | prefixed("redundant_", _PIVOTS)
 _KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_gmres_restart": 30}
 
 
-def factorization(ranks: int, small: bool) -> Preset:
-    if not small and has("mumps"):
-        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100} | _PIVOTS
-    own = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+def prefers_split(device: Device) -> bool:
+    return device.mesh.nodes > (math.inf, 500, 1_500)[device.mesh.dimension - 1]
+
+
+def factors_fields(device: Device) -> bool:
+    """Whether one field's block is small enough that its factors beat multigrid."""
+    return device.mesh.nodes <= (math.inf, 20_000 / device.comm.size, 1_500)[device.mesh.dimension - 1]
+
+
+def _own_lu(ranks: int) -> Preset:
+    ordering = "amd" if has("suitesparse") else "nd"
+    own = {"pc_type": "lu", "pc_factor_mat_ordering_type": ordering}
     if ranks == 1:
         return own | _PIVOTS
     # The user may ask for lu, which PETSc by itself has on one rank only.
     return {"pc_type": "redundant"} | prefixed("redundant_", own) | _PIVOTS
 
 
-def multigrid() -> Preset:
+def _multigrid() -> Preset:
     if has("hypre"):
         boomer = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25, "agg_nl": 1}
         boomer |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel", "no_CF": True}
@@ -51,15 +59,30 @@ def multigrid() -> Preset:
     return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 0} | smoother | _PIVOTS
 
 
-def direct(ranks: int, small: bool) -> Preset:
-    return _KRYLOV | factorization(ranks, small)
+def _for_field(ranks: int, factored: bool) -> Preset:
+    return _own_lu(ranks) if factored else _multigrid()
 
 
-def fieldsplit(nodes: int) -> Preset:
+def one_field(device: Device) -> Preset:
+    return _KRYLOV | _for_field(device.comm.size, factors_fields(device))
+
+
+def direct(device: Device) -> Preset:
+    if device.mesh.dimension > 1 and has("mumps"):
+        mumps = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        return _KRYLOV | mumps | _PIVOTS
+    return _KRYLOV | _own_lu(device.comm.size)
+
+
+def chosen_by_user() -> Preset:
+    return _KRYLOV | _PIVOTS
+
+
+def fieldsplit(device: Device, factored: bool) -> Preset:
     preset = _KRYLOV | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
-    preset["ksp_gmres_restart"] = 50 if nodes < 100_000 else 20  # each vector of the basis is 32 bytes a node
+    preset["ksp_gmres_restart"] = 50 if device.mesh.nodes < 100_000 else 20  # each basis vector is 32 bytes a node
     for field in FIELDS:
-        preset |= prefixed(f"fieldsplit_{field}_", {"ksp_type": "preonly"} | multigrid())
+        preset |= prefixed(f"fieldsplit_{field}_", {"ksp_type": "preonly"} | _for_field(device.comm.size, factored))
     return preset
 
 
@@ -74,7 +97,3 @@ def has_room_to_factor(device: Device) -> bool:
     per_node = (3, 8 * math.log2(nodes), 12 * nodes ** (1 / 3))[device.mesh.dimension - 1]
     size = 12 * device.unknowns.total**2 / nodes * per_node
     return (size / ranks if has("mumps") else size) < memory_per_rank(device.comm)
-
-
-def one_field(ranks: int, iterative: bool) -> Preset:
-    return _KRYLOV | (multigrid() if iterative else factorization(ranks, True))

@@ -20,6 +20,7 @@ from pdd.solver.linear import LinearFailure
 from pdd.solver.options import petsc_errors
 from pdd.solver.readings import Network, Reading, read
 from pdd.solver.steady import Progress, sweep_points
+from pdd.system.block_matrix import BlockMatrix
 
 _PRESET = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_rtol": 1e-11, "ksp_gmres_restart": 100, "ksp_max_it": 1000}
 _PRESET["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
@@ -30,10 +31,8 @@ class _ComplexSystem:
 
     def __init__(self, bench: Bench) -> None:
         self._linear, self._unknowns = bench.linear, bench.device.unknowns
-        sparsity = bench.device.assembler.sparsity
-        self.values = sparsity.values()
-        self._storage = sparsity.matrix(self.values)  # ωM
-        self._in, self._out = self._storage.createVecs()
+        self.storage = BlockMatrix(self._unknowns, bench.device.assembler.sparsity)  # ωM
+        self._in, self._out = self._unknowns.vector(), self._unknowns.vector()
         size = (2 * self._unknowns.owned, 2 * self._unknowns.total)
         self._operator = PETSc.Mat().createPython((size, size), self, comm=bench.comm)
         self._operator.setUp()
@@ -52,11 +51,11 @@ class _ComplexSystem:
         return self._out.array_r.copy()
 
     def _stored(self, values: np.ndarray) -> np.ndarray:
-        return self._linear.scale * self._act(self._storage.mult, values)
+        return self._linear.scale * self._act(self.storage.whole.mult, values)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         real, imaginary = np.split(x.array_r, 2)
-        shifted = self._linear.matrix.mult
+        shifted = self._linear.operator.matrix.mult
         first = self._act(shifted, real) - self._stored(real + imaginary)
         y.array[:] = np.r_[first, self._act(shifted, imaginary) + self._stored(real - imaginary)]
 
@@ -81,8 +80,9 @@ class _ComplexSystem:
         return real + 1j * imaginary
 
     def close(self) -> None:
-        for thing in (self._ksp, self._operator, self._storage, self._in, self._out):
+        for thing in (self._ksp, self._operator, self._in, self._out):
             thing.destroy()
+        self.storage.close()
 
 
 def _admittance(bench: Bench, system: _ComplexSystem, contacts: list[int], frequency: float) -> np.ndarray:
@@ -100,11 +100,11 @@ def _admittance(bench: Bench, system: _ComplexSystem, contacts: list[int], frequ
             g + 1j * assembler.functional(w, device.storage_terms)[1] for g, w in zip(gradients, weights, strict=True)
         ]
         assembler.linearize(device.storage_terms)
-        system.values[:] = assembler.values
+        system.storage.values[:] = assembler.values
         assembler.linearize()
         if bench.linear.is_split:
             assembler.total_current.choose(assembler.values, device.shift[0])
-            assembler.total_current.add_to_complex(assembler.values, system.values)
+            assembler.total_current.add_to_complex(assembler.values, system.storage.values)
     finally:
         device.shift[0] = 0
     bench.linear.prepare(border.held, afresh=True)

@@ -16,13 +16,14 @@ from pdd.deck.analyses import ThermalImpedance
 from pdd.errors import ConvergenceError
 from pdd.solver.bench import Bench
 from pdd.solver.biasing import Biasing
-from pdd.solver.linear import BlockSolver, LinearFailure
+from pdd.solver.linear import LinearFailure
+from pdd.solver.one_field import OneFieldSolver
 from pdd.solver.readings import Foster, Reading, read
 from pdd.solver.steady import Progress
 from pdd.system.state import TEMPERATURE
 
 
-def _network(bench: Bench, stack: ExitStack) -> tuple[BlockSolver, PETSc.Mat, np.ndarray, np.ndarray]:
+def _network(bench: Bench, stack: ExitStack) -> tuple[OneFieldSolver, PETSc.Mat, np.ndarray, np.ndarray]:
     """A solver, K, the diagonal of C, and H."""
     device = bench.device
     unknowns, assembler = device.unknowns, device.assembler
@@ -38,10 +39,9 @@ def _network(bench: Bench, stack: ExitStack) -> tuple[BlockSolver, PETSc.Mat, np
     for term in device.terms:
         for (name, position), amount in term.reports().items():
             np.add.at(heat, term.dofs((position, TEMPERATURE)), amount * name.endswith("_heat"))
-    solver = BlockSolver(device, TEMPERATURE, bench.options, "thermal_")
+    solver = OneFieldSolver(device, TEMPERATURE, bench.options, "thermal_")
     stack.callback(solver.close)
     assembler.write_links(link for term in device.terms for link in term.conductances(of_heat=True))
-    solver.take_block()
     conduction = solver.matrix.copy()
     stack.callback(conduction.destroy)
     return solver, conduction, capacity[solver.dofs], heat[solver.dofs]
@@ -65,7 +65,7 @@ def _modes(bench: Bench, times: list[float] | None) -> tuple[np.ndarray, np.ndar
         first = np.log10(min(grid[grid > 0].min(initial=1e30), 10 ** (decade - 3)))
         basis, conducted = np.zeros((0, len(heat))), np.zeros((0, len(heat)))
         for shift in (0, *10 ** -np.arange(decade + 0.5, max(first, decade - 12) - 1, -1 / 3)):
-            conduction.copy(solver.matrix)
+            conduction.copy(solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             vector.array[:] = shift * capacity
             solver.matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
             new = solver.solve(heat, 1e-10)

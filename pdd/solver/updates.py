@@ -11,7 +11,7 @@ from pdd.physics.flux import DENSITY_FLOOR
 from pdd.system.device import Device
 from pdd.system.state import CARRIERS, ELECTRONS, POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT
 
-_FIRST_DROP, _DEEPEST_DROP = 1e-2, 1e-10  # of a density in one Newton step
+_FIRST_DROP, _DEEPEST_DROP = 0.1, 1e-10  # of a density in one Newton step
 _PREDICTED_FALL = 3.0  # of its logarithm, beyond which a falling density is likely to level off
 _LOW_DENSITY = 1e14  # cm⁻³: too little charge to matter
 

@@ -5,9 +5,11 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
+from petsc4py import PETSc
 
 from pdd._parallel import total
 from pdd.autodiff.loop import Loop
+from pdd.system.block_matrix import BlockMatrix
 from pdd.system.blocks import Block
 from pdd.system.ledger import Place
 from pdd.system.sparsity import Sparsity
@@ -17,6 +19,7 @@ from pdd.system.total_current import TotalCurrent
 from pdd.system.unknowns import Unknowns
 
 Loops = list[Callable[[], None]]
+_EVENT = PETSc.Log.Event("Assembly")  # for -log_view
 
 
 class Assembler:
@@ -27,6 +30,7 @@ class Assembler:
     ) -> None:
         self.unknowns, self.solution, self.blocks, self.terms = unknowns, solution, blocks, terms
         self._is_loaded = False
+        self.writes = 0  # how often `values` have been written
         spare = unknowns.owned
         own = np.minimum(np.arange(unknowns.size + 1, dtype=np.int32), spare)
         own[np.flatnonzero(unknowns.is_terminal)] = spare
@@ -59,9 +63,8 @@ class Assembler:
         }
         self.sparsity.forget_keys()
 
-        self._residual, self.values = np.zeros(spare + 1), self.sparsity.values()
-        self.matrix = self.sparsity.matrix(self.values)
-        self._residual_loops = [self._loop(term).compile() for term in terms]
+        self._residual, self.jacobian = np.zeros(spare + 1), BlockMatrix(unknowns, self.sparsity)
+        self.values = self.jacobian.values
         self._jacobian_loops = [self._with_jacobian(term, self._loop(term)).compile() for term in terms]
         self._weights, self._sum, self._gradient = np.zeros(unknowns.size), np.zeros(1), np.zeros(unknowns.size)
 
@@ -98,36 +101,46 @@ class Assembler:
         """Evaluate the sites. All else refers to the solution that was loaded last."""
         if not (self._is_loaded and np.array_equal(solution, self.solution)):
             self.solution[:], self._is_loaded = solution, True
-            for block in self.blocks:
-                block.update()
+            with _EVENT:
+                for block in self.blocks:
+                    block.update()
 
     def _run(self, loops: Loops, among: Sequence[Term] | None) -> None:
         for term, loop in zip(self.terms, loops, strict=True):
             if among is None or term in among:
                 loop()
 
+    def _clear_values(self) -> None:
+        self.values.fill(0)
+        self.writes += 1
+
+    @cached_property
+    def _residual_loops(self) -> Loops:
+        return [self._loop(term).compile() for term in self.terms]
+
     def residual(self, terms: Sequence[Term] | None = None) -> np.ndarray:
-        self._residual.fill(0)
-        self._run(self._residual_loops, terms)
+        with _EVENT:
+            self._residual.fill(0)
+            self._run(self._residual_loops, terms)
         return self._residual[:-1]
 
     def linearize(self, terms: Sequence[Term] | None = None) -> np.ndarray:
-        """Writes the Jacobian into `matrix`, and returns the residual."""
-        self._residual.fill(0)
-        self.values.fill(0)
-        for block in self.blocks:
-            block.note_energies()
-        self._run(self._jacobian_loops, terms)
-        self.matrix.assemble()
+        """Writes the Jacobian into `values`, and returns the residual."""
+        with _EVENT:
+            self._residual.fill(0)
+            self._clear_values()
+            for block in self.blocks:
+                block.note_energies()
+            self._run(self._jacobian_loops, terms)
         return self._residual[:-1]
 
     def write_links(self, links: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
-        """Makes `matrix` that of a linear network: pairs of unknowns that a term couples, and their conductance."""
-        self.values.fill(0)
+        """Makes `values` those of a linear network: pairs of unknowns that a term couples, and their conductance."""
+        self._clear_values()
         for a, b, conductance in links:
             for row, column, sign in ((a, a, 1), (b, b, 1), (a, b, -1), (b, a, -1)):
                 np.add.at(self.values, self.sparsity.slots(self._row[False][row], column), sign * conductance)
-        self.matrix.assemble()
+        self.jacobian.whole.assemble()
 
     @cached_property
     def _functional_loops(self) -> Loops:
@@ -142,7 +155,7 @@ class Assembler:
         return float(total(self.unknowns.comm, self._sum)[0]), self._gradient.copy()
 
     def close(self) -> None:
-        self.matrix.destroy()
+        self.jacobian.close()
 
 
 def _is_within(equation: Equation, unknown: Place) -> bool:

@@ -40,9 +40,9 @@ def _divide(device: Device, fields: tuple[int, ...], seeds: np.ndarray, graph: G
     is_seed = np.zeros(unknowns.size, bool)
     is_seed[seeds] = True
     is_ghost = np.arange(unknowns.size) >= unknowns.owned
-    inside = np.isin(unknowns.field, fields) & ~is_ghost & ~unknowns.is_terminal
+    inside = np.logical_or.reduce([unknowns.field == f for f in fields]) & ~is_ghost & ~unknowns.is_terminal
     inside[graph.a] = inside[graph.b] = inside[seeds] = True
-    index = np.cumsum(inside, dtype=np.int32) - 1
+    index = np.cumsum(inside) - 1
     graph = Graph(index[graph.a], index[graph.b], graph.weight)
     height = np.zeros(inside.sum())
     for end in (graph.a, graph.b):
@@ -60,7 +60,7 @@ def _divide(device: Device, fields: tuple[int, ...], seeds: np.ndarray, graph: G
 
 def find_basins(device: Device, previous: Basins | None = None) -> Basins:
     """For the solution that is loaded."""
-    links = [(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))]
+    links = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
     for term in device.terms:
         links += term.conductances()
     graph = Graph(*map(np.concatenate, zip(*links, strict=True)))

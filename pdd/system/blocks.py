@@ -46,7 +46,7 @@ class Block:
             if isinstance(part, Expr):
                 self._columns.setdefault(part, len(self._columns))
 
-    def stored(self, loop: Loop, row: Expr, position: int) -> State:
+    def stored(self, loop: Loop, row: Expr | None, position: int) -> State:
         """The state in a row, for another loop. Its derivatives are by (position, field)."""
 
         def load(value: Real) -> Real:

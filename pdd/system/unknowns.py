@@ -4,17 +4,22 @@ Each contact has a terminal: an extra site whose unknowns are its voltage and th
 ideal contact is then no more than sites that share the terminal's unknown.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from petsc4py import PETSc
 
 from pdd.mesh.distribution import DistributedMesh
-from pdd.system.state import FIELDS
+from pdd.system.state import FIELDS, POTENTIAL
 
 ABSENT = -1
 
 
 class Unknowns:
-    """Vectors are numpy arrays over this rank's unknowns: the owned ones, then the ghosts."""
+    """Vectors are numpy arrays over this rank's unknowns: the owned ones split by split, then the ghosts.
+
+    There is a split for each field. The terminals' unknowns are in the potential's.
+    """
 
     def __init__(self, mesh: DistributedMesh, node: np.ndarray, label: np.ndarray) -> None:
         """`node` and `label` are (site, field): the node whose unknown it is, and which of that node's.
@@ -27,26 +32,44 @@ class Unknowns:
         rank = np.where(node < 0, local.owned, node + (node >= local.owned)).astype(np.int64)
         keys, index = np.unique((rank * width + label)[present], return_inverse=True)
         self.size = len(keys)
-        self.dofs = np.full(label.shape, self.size, np.int32)
-        self.dofs[present] = index
+        dofs = np.full(label.shape, self.size, np.int32)
+        dofs[present] = index
         rank = keys // width
-        self.is_terminal = rank == local.owned
+        is_terminal = rank == local.owned
         self.owned = int(np.searchsorted(rank, local.owned + (self.comm.rank == 0)))
-        self.field = np.zeros(self.size + 1, np.int8)
-        for field in reversed(range(len(FIELDS))):
-            self.field[self.dofs[:, field]] = field
-        self.field = self.field[:-1]
+        field = np.zeros(self.size + 1, np.int8)
+        for f in reversed(range(len(FIELDS))):
+            field[dofs[:, f]] = f
+        split = np.where(is_terminal, POTENTIAL, field[:-1])
 
-        counts = self.comm.allgather(self.owned)
-        self.total, self.start = sum(counts), sum(counts[: self.comm.rank])
-        first = np.searchsorted(rank, np.arange(len(local.points) + 1))
-        first_number = mesh.from_owners(np.delete(first, local.owned) + self.start)
-        first_number = np.insert(first_number, local.owned, counts[0] - self.is_terminal.sum())
-        self.number = first_number[rank] + np.arange(self.size) - first[rank]  # over all ranks
+        counts = np.array(self.comm.allgather(np.bincount(split[: self.owned], minlength=len(FIELDS))))  # (rank, split)
+        self._first = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)  # over all unknowns
+        self._bounds = np.cumsum(np.pad(counts, ((1, 0), (0, 0))), axis=0)  # within each split
+        self.total, self.start = int(counts.sum()), int(self._first[self.comm.rank, 0])
+        self.split_totals, self.split_starts = self._bounds[[-1, self.comm.rank]].tolist()
+        self.splits = [slice(*ends) for ends in pairwise([0, *np.cumsum(counts[self.comm.rank]).tolist()])]
+        place, number = np.zeros((2, self.size), np.int64)
+        for f in range(len(FIELDS)):
+            members = np.flatnonzero(split == f)
+            first = np.searchsorted(rank[members], np.arange(len(local.points) + 1))
+            first_place = mesh.from_owners(np.delete(first, local.owned) + self.split_starts[f])
+            first_place = np.insert(first_place, local.owned, counts[0, POTENTIAL] - is_terminal.sum())
+            place[members] = np.arange(len(members)) + (first_place - first)[rank[members]]
+            number[members] = self.number_of(f, place[members])
+
+        order = np.r_[np.argsort(split[: self.owned], kind="stable"), self.owned : self.size + 1]
+        self.dofs = np.argsort(order).astype(np.int32)[dofs]
+        self.field, self.split, self.is_terminal = (values[order[:-1]] for values in (field, split, is_terminal))
+        self.place, self.number = (values[order[:-1]].astype(PETSc.IntType) for values in (place, number))
 
         self._buffer = np.zeros(self.size)
-        ghosts = self.number[self.owned :].astype(PETSc.IntType)
+        ghosts = self.number[self.owned :]
         self._ghosted = PETSc.Vec().createGhostWithArray(ghosts, self._buffer, (self.owned, self.total), comm=self.comm)
+
+    def number_of(self, split: int, places: np.ndarray) -> np.ndarray:
+        """Numbers count all ranks' unknowns, and places only those of one split."""
+        owner = np.searchsorted(self._bounds[1:, split], places, side="right")
+        return places + (self._first - self._bounds[:-1])[owner, split]
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         self._buffer[: self.owned] = values[: self.owned]
@@ -54,12 +77,8 @@ class Unknowns:
             self._ghosted.ghostUpdate()
         return self._buffer.copy()
 
-    def of_field(self, field: int) -> np.ndarray:
-        """The owned unknowns of a field, without the terminals'."""
-        return np.flatnonzero(((self.field == field) & ~self.is_terminal)[: self.owned])
-
-    def index_set(self, dofs: np.ndarray) -> PETSc.IS:
-        return PETSc.IS().createGeneral(self.number[dofs].astype(PETSc.IntType), comm=self.comm)
+    def vector(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI((self.owned, self.total), comm=self.comm)
 
     def close(self) -> None:
         self._ghosted.destroy()

@@ -6,6 +6,8 @@ import numpy as np
 
 from pdd._parallel import Communicator
 
+_NUMBER = 2**32 - 1
+
 
 class Graph(NamedTuple):
     a: np.ndarray
@@ -21,16 +23,17 @@ class Division(NamedTuple):
 
 def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: float) -> Division:
     """Borůvka's method. A basin whose summit stands `contrast` times above its best way out stays on its own."""
-    order = np.argsort(-graph.weight)
-    a, b, weight = (part[order] for part in graph)
+    a, b, weight = graph.a.astype(np.intp), graph.b.astype(np.intp), graph.weight
     basin, frozen, peak = np.arange(len(is_seed)), is_seed.copy(), height
     while True:
-        apart = a != b
+        apart = np.flatnonzero(a != b)
         a, b, weight = a[apart], b[apart], weight[apart]
-        best = np.full(len(frozen), len(a))
+        # A weight's leading bits, followed by the link's number: one strict order, which needs no sorting.
+        rank, best = np.abs(weight).view(np.int64) & ~_NUMBER | np.arange(len(a)), np.full(len(frozen), -1)
         for end in (a, b):
-            np.minimum.at(best, end, np.arange(len(a)))
-        moving = np.flatnonzero(~frozen & (best < len(a)))
+            np.maximum.at(best, end, rank)
+        moving = np.flatnonzero(~frozen & (best >= 0))
+        best &= _NUMBER
         island = peak[moving] > contrast * weight[best[moving]]
         frozen[moving[island]] = True
         moving = moving[~island]
@@ -47,6 +50,7 @@ def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: floa
         peak, old_peak = peak[is_root], peak
         np.maximum.at(peak, merged, old_peak)
         basin, a, b, frozen = merged[basin], merged[a], merged[b], frozen[is_root]
+    a, b, weight = (part[np.argsort(-rank)] for part in (a, b, weight))
     first = np.sort(np.unique(np.minimum(a, b) * len(frozen) + np.maximum(a, b), return_index=True)[1])
     summit = np.zeros(len(frozen), int)
     for chosen in (np.flatnonzero(height >= peak[basin]), np.flatnonzero(is_seed)):
