@@ -164,7 +164,7 @@ class _Code:
         return self.emit(f"load double, ptr {self.emit(f'getelementptr double, ptr {pointer}, i64 {index}')}")
 
     def _polynomial(self, coefficients: np.ndarray, x: str) -> str:
-        pieces, width, emit = *coefficients.shape, self.emit
+        (pieces, width), emit = coefficients.shape, self.emit
         clipped = emit(f"select i1 {emit(f'fcmp ogt double {x}, 0.0')}, double {x}, double 0.0")  # NaN too
         inside = emit(f"fcmp olt double {clipped}, {pieces}.0")
         clipped = emit(f"select i1 {inside}, double {clipped}, double {pieces - 1}.0")

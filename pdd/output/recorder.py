@@ -58,7 +58,7 @@ class Recorder:
     def _save_fields(self, analysis: Analysis, record: dict[str, Any], row: int, time: float | None) -> None:
         self._nodal = self._nodal or NodalFields(self._device)
         fields = {name: self._ordering.to_file(values, UNITS[name]) for name, values in self._nodal().items()}
-        saved = record["fields"] = [*(e for e in record["fields"] if e[0] != row), (row, row if time is None else time)]
+        record["fields"] = [*(e for e in record["fields"] if e[0] != row), (row, row if time is None else time)]
         if self._folder:
             self._folder.write_fields(analysis.name, row, fields)
         else:
