@@ -77,7 +77,9 @@ class LinearSolver:
         self._overspent = max(self._overspent - _COST_OF_FACTORING, 0.0)
         if not largest(comm, abs(assembler.values[:-1].sum())) < np.inf:  # no preconditioner may see a NaN
             self._fail(False)
-        self._due = self._stale(diagonal, afresh or not np.array_equal(held, self._held))
+        drifts = self._drifts(diagonal, afresh or not np.array_equal(held, self._held))
+        self._due = drifts > self.operator.drift_limits(self._wasted)
+        self._aged = ~self._due & (drifts > self.operator.drift_limits(np.inf))
         if self._due.any():
             self._wasted = 0.0
         for part in compress(parts, self._due):
@@ -93,11 +95,11 @@ class LinearSolver:
         self._reference[:], self.failures, self._is_spoilt = 0.0, self.failures + 1, is_spoilt
         raise LinearFailure
 
-    def _stale(self, diagonal: np.ndarray, afresh: bool) -> np.ndarray:
-        """For each preconditioner, whether a row's size has changed by more than it is allowed to hide."""
+    def _drifts(self, diagonal: np.ndarray, afresh: bool) -> np.ndarray:
+        """For each preconditioner, the largest factor by which a row has changed, which bounds the error it hides."""
         ratio = self._reference / diagonal * (not afresh) + 1e-300
         drifts = [max(ratio[part].max(initial=1), 1 / ratio[part].min(initial=1)) for part in self.operator.parts]
-        return np.max(self._unknowns.comm.allgather(drifts), axis=0) > self.operator.drift_limits(self._wasted)
+        return np.max(self._unknowns.comm.allgather(drifts), axis=0)
 
     def _set_up(self) -> None:
         preconditioners = self.operator.preconditioners(self.ksp)
@@ -146,8 +148,8 @@ class LinearSolver:
             self._fresh_rate = count / self._digits
         else:
             self._wasted += max(0.0, count - self._fresh_rate * self._digits)
-        if self.ksp.getConvergedReason() < 0 and not self._due.all():
-            self._due[:], self._wasted = True, np.inf
+        if self.ksp.getConvergedReason() < 0 and self._aged.any():
+            self._due, self._aged, self._wasted = self._aged, np.zeros_like(self._aged), np.inf
             self._set_up()
             self.ksp.solve(right, solution)
             self.iterations += self.ksp.getIterationNumber()

@@ -13,7 +13,12 @@ class SplitOperator:
 
     def __init__(self, device: Device, is_triangular: bool) -> None:
         self._jacobian, self._diagonal = device.assembler.jacobian, device.assembler.sparsity.diagonal
-        self.matrix, self.approximation = self._jacobian.whole, self._jacobian.nest(lower=is_triangular)
+        blocks, first = self._jacobian.blocks, min(self._jacobian.index_sets)
+        # Fieldsplit multiplies by whole rows of this, where only the fields before are not zero.
+        used = [(f, g) for f, g in blocks if g < f or f == g == first] if is_triangular else blocks
+        self.matrix, self.approximation = self._jacobian.whole, self._jacobian.nest(used)
+        for f, rows in self._jacobian.index_sets.items():
+            rows.compose("pmat", blocks[f, f])
         self.parts = [device.unknowns.splits[f] for f in self._jacobian.index_sets]
         self._unknowns, self._scale = device.unknowns, device.unknowns.vector()
         self._is_terminal = device.unknowns.is_terminal[: device.unknowns.owned]

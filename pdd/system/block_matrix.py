@@ -1,5 +1,7 @@
 """A Jacobian's values, seen as one nested PETSc matrix."""
 
+from collections.abc import Container
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -16,12 +18,12 @@ class BlockMatrix:
             for f, rows in enumerate(unknowns.splits)
             if (f, f) in self.blocks
         }
-        self.whole = self.nest()
+        self.whole = self.nest(self.blocks)
 
-    def nest(self, lower: bool = False) -> PETSc.Mat:
-        """A new matrix on the same blocks, or on those of the lower triangle."""
+    def nest(self, pairs: Container[tuple[int, int]]) -> PETSc.Mat:
+        """A new matrix on some of the same blocks."""
         splits, sets = self.index_sets, list(self.index_sets.values())
-        blocks = [[None if lower and g > f else self.blocks.get((f, g)) for g in splits] for f in splits]
+        blocks = [[self.blocks.get((f, g)) if (f, g) in pairs else None for g in splits] for f in splits]
         matrix = PETSc.Mat().createNest(blocks, sets, sets, comm=self._comm)
         matrix.assemble()
         return matrix
