@@ -106,14 +106,14 @@ class Bench:
     def polish(self, tolerance: float, to_last_digit: bool = False) -> Point | None:
         return self.correct(self.point.solution, self.point.drives, self.point, tolerance, to_last_digit)
 
-    def slope(self, point: Point, rates: np.ndarray, sinks: np.ndarray | None = None) -> Slope | None:
-        """For these rates of change of the drives' values and of the sinks' temperatures."""
+    def slope(self, point: Point, rates: np.ndarray, guess: np.ndarray | None = None) -> Slope | None:
+        """For these rates of change of the drives' values, which those of the sinks' temperatures may follow."""
         try:
             with np.errstate(all="ignore"):
-                tangent = self.newton.tangent(point.solution, point.drives, point.basins, rates, sinks)
+                tangent = self.newton.tangent(point.solution, point.drives, point.basins, rates, guess)
         except LinearFailure:
             self.newton.trouble = "the linear solver failed"
-            return self.slope(point, rates, sinks) if self.linear.fall_back_if_due(at_once=True) else None
+            return self.slope(point, rates, guess) if self.linear.fall_back_if_due(at_once=True) else None
         if not np.isfinite(self.updates.size(tangent)):
             return None
         currents = total(self.comm, [np.dot(gradient, tangent) for gradient in point.gradients])

@@ -61,6 +61,11 @@ class LinearSolver:
         self.operator.close()
         self._create(prefix, preset, is_split)
 
+    @property
+    def is_multigrid(self) -> bool:
+        """Or any other solver whose iterations cost more than a Newton step that they may save."""
+        return self.is_split and not self._is_free
+
     def review(self) -> None:
         """Between Newton solves."""
         if self._is_free and self._overspent > 4 * _COST_OF_FACTORING:
@@ -113,7 +118,7 @@ class LinearSolver:
 
     def fall_back_if_due(self, at_once: bool = False) -> bool:
         """Change to a stronger solver if the iterative one keeps failing. The next Jacobian is the first to use it."""
-        if not (self.is_split and (at_once or self.failures >= (1 if self._is_free else _FAILURES_BEFORE_FALLBACK))):
+        if not (self.is_split and (at_once or self.failures >= _FAILURES_BEFORE_FALLBACK)):
             return False
         if presets.has_room_to_factor(self._device):
             preset, name = presets.direct(self._device), "a direct solver"
@@ -132,12 +137,19 @@ class LinearSolver:
         ours = {"rtol": relative, "atol": absolute, "max_it": most}
         self.ksp.setTolerances(**{name: value for name, value in ours.items() if f"{prefix}ksp_{name}" not in given})
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray, tolerance: float, guess: np.ndarray | None = None) -> np.ndarray:
         """For a right-hand side that is scaled already."""
-        self._right.array[:] = right
+        start = np.zeros(len(right)) if guess is None else guess[: len(right)].copy()
+        self._right.array[:], size = right, 0.0
+        if guess is not None:
+            start[self._held] = right[self._held]
+            self._solution.array[:] = -start
+            self.operator.matrix.multAdd(self._solution, self._right, self._right)
+            size = self._solution.norm()
+        self.aim(tolerance, tolerance * size + 1e-50)
         with petsc_errors():
             self.ksp.solve(self._right, self._solution)
-        return self.finish(self._right, self._solution)
+        return self._unknowns.with_ghosts(start + self.finish(self._right, self._solution)[: len(right)])
 
     def finish(self, right: PETSc.Vec, solution: PETSc.Vec) -> np.ndarray:
         """Account for the solve that has just ended, and repeat it if a stale preconditioner has spoilt it."""

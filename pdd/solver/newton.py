@@ -121,7 +121,7 @@ class Newton:
         negligible = 1e-3 * self._tolerance * min(self.updates.thermal_voltage, biases.max()) + 1e-50
         is_far = self._tolerance > TIGHT or not self.shifts or self.shifts[-1] > 0.1
         is_wild = self.sizes and self.sizes[-1] > 10  # a density that grows a thousandfold hides the others' errors
-        self.linear.aim(_LINEAR_TOLERANCE * (10 if is_far and not is_wild and self.linear.is_split else 1), negligible)
+        self.linear.aim(_LINEAR_TOLERANCE * (10 if is_far and not is_wild and self.linear.is_multigrid else 1), negligible)
 
     def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """SNES will subtract y from x."""
@@ -145,8 +145,7 @@ class Newton:
         return True
 
     def _response(self, unit: np.ndarray) -> np.ndarray:
-        self.linear.aim(1e-7)
-        return self.linear.solve(unit)
+        return self.linear.solve(unit, 1e-7)
 
     def _judge(self, snes: PETSc.SNES, count: int, norms: tuple[float, ...]) -> int:
         if self.trouble or not np.isfinite(self.sizes).all():
@@ -156,14 +155,17 @@ class Newton:
         # Once potential and temperature have settled, the carriers' equations are linear and only need time.
         is_stuck = count >= 7 and min(self.shifts[-4:]) > max(min(self.shifts[:-4]), 0.1)
         is_lost = count >= 3 and min(self.shifts[-2:]) > max(2 * self.shifts[0], 10)
-        if count >= self._most_steps or is_stuck or is_lost:
+        # Unless the steps keep growing, as they do when a density is asked to be negative.
+        is_sinking = count >= 10 and self.sizes[-6] > 100 and all(np.diff(self.sizes[-6:]) > 0)
+        if count >= self._most_steps or is_stuck or is_lost or is_sinking:
             return _REASON.DIVERGED_MAX_IT
         return _REASON.CONVERGED_ITERATING
 
     def tangent(
-        self, solution: np.ndarray, drives: Drives, basins: Basins, rates: np.ndarray, sinks: np.ndarray | None
+        self, solution: np.ndarray, drives: Drives, basins: Basins, moves: np.ndarray, guess: np.ndarray | None
     ) -> np.ndarray:
-        """How the solution changes when the drives' values and the sinks' temperatures change at these rates."""
+        """How the solution changes when the drives' values, and then any sinks' temperatures, move at these rates."""
+        rates, sinks = np.split(moves, [len(drives)])
         device = self.device
         self._border = Border(device, basins, drives)
         device.assembler.load(solution)
@@ -171,15 +173,16 @@ class Newton:
         if self._border.members or not self._is_settled(solution):
             self._linearize()
         right = np.zeros(device.unknowns.size + 1)
-        right[device.sink_dofs] = 0 if sinks is None else sinks
+        right[device.sink_dofs[: len(sinks)]] = sinks
         right[device.voltage_dofs] = [
             0 if drive.on_current else rate for drive, rate in zip(drives, rates, strict=True)
         ]
         step = right[:-1]
         if step[device.unknowns.is_terminal].any():
             is_rough = self.sizes and self.sizes[0] > 1  # the last prediction was, so the next need not be finer
-            self.linear.aim(_LINEAR_TOLERANCE * (1e-4 if self._border.members else 1 if is_rough else 0.1))
-            step = self.linear.solve(right[: device.unknowns.owned])
+            tolerance = _LINEAR_TOLERANCE * (1e-4 if self._border.members else 1 if is_rough else 0.1)
+            guess = guess if self.linear.is_split and not self._border.members else None
+            step = self.linear.solve(right[: device.unknowns.owned], tolerance, guess)
         missed = np.r_[rates[self._border.contacts], np.zeros(len(basins.islands))]
         return self._border.complete(step, missed, self._response)
 

@@ -23,6 +23,11 @@ class _Leg(NamedTuple):
     end_slope: Slope | None
 
 
+def _guessed_slope(leg: _Leg) -> np.ndarray:
+    """At its end, as a parabola has it."""
+    return 2 * (leg.end.solution - leg.start.solution) / leg.length - leg.start_slope.solution
+
+
 class Ramp:
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
@@ -46,7 +51,7 @@ class Ramp:
         slope = last.end_slope if last else None
         while left > 0:
             point = bench.point
-            slope = slope or bench.slope(point, way[:count], way[count:])
+            slope = slope or bench.slope(point, way, _guessed_slope(last) if last else None)
             if slope is None or self._step < 1e-4 * max(1.0, np.abs(self._position(point) * way).max()):
                 self._last = None
                 return False
@@ -95,7 +100,7 @@ class Ramp:
             return None
         end_slope = None
         if bench.newton.sizes[0] > 1:  # otherwise the point is where it was expected
-            end_slope = bench.slope(end, way[:count], way[count:])
+            end_slope = bench.slope(end, way, _guessed_slope(leg._replace(end=end)))
             if end_slope is None or not is_continuous(point, slope.times(step), end, end_slope.times(step)):
                 return None
         return leg._replace(start=point._replace(gradients=[]), end=end, end_slope=end_slope)

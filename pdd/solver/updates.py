@@ -1,15 +1,18 @@
 """Turns linear steps into steps that suit the exponentials in the carrier densities."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pdd._parallel import largest
-from pdd.physics.carriers import ELECTRON, HOLE
+from pdd.autodiff.derivatives import Differentiator
+from pdd.autodiff.loop import Loop
 from pdd.physics.constants import BOLTZMANN
 from pdd.physics.flux import DENSITY_FLOOR
+from pdd.system.blocks import Block
 from pdd.system.device import Device
-from pdd.system.state import CARRIERS, ELECTRONS, POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT
+from pdd.system.state import CARRIERS, POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT
 
 _FIRST_DROP, _DEEPEST_DROP = 0.1, 1e-10  # of a density in one Newton step
 _PREDICTED_FALL = 3.0  # of its logarithm, beyond which a falling density is likely to level off
@@ -41,9 +44,10 @@ class Updates:
                 self._potential[dofs], self._temperature[dofs] = block.dofs[:, [POTENTIAL, TEMPERATURE]].T
                 np.maximum.at(self._ceiling, dofs, np.abs(values["donors"] - values["acceptors"])[block.sites])
         self._dofs = np.flatnonzero(self.is_carrier[: unknowns.owned])
-        self._potential, self._temperature = self._potential[self._dofs], self._temperature[self._dofs]
+        self._potential, self._temperature = (a[self._dofs].astype(int) for a in (self._potential, self._temperature))
         self._ceiling = np.log(self._ceiling[self._dofs] + _LOW_DENSITY)
-        self._charge = np.where(unknowns.field[self._dofs] == ELECTRONS, ELECTRON, HOLE)
+        self._by_unknown = _Population(*(np.zeros(unknowns.size) for _ in range(3)))
+        self._loops = [self._noting_the_denser(block) for block in device.semiconductors]
         self._temperatures = np.flatnonzero(unknowns.field == TEMPERATURE)
         self._ambient = device.model.physics.temperature
         self.thermal_voltage = BOLTZMANN * self._ambient
@@ -61,18 +65,24 @@ class Updates:
     def temperatures(self, solution: np.ndarray) -> np.ndarray:
         return self._ambient + TEMPERATURE_UNIT * solution[self._temperatures]
 
+    def _noting_the_denser(self, block: Block) -> Callable[[], None]:
+        """Where two materials share an unknown, the one with more carriers counts."""
+        loop = Loop(len(block.sites))
+        state = block.stored(loop, None, 0)
+        for field in CARRIERS:
+            carriers, dof = state.carriers(field), loop.load(block.dofs, field)
+            voltage = carriers.band.charge * BOLTZMANN * state.temperature / carriers.inverse_degeneracy
+            warming = Differentiator()(carriers.log_density).get((0, TEMPERATURE), 0.0)
+            before = [loop.load(array, row=dof) for array in self._by_unknown]
+            for array, new, old in zip(self._by_unknown, (carriers.log_density, voltage, warming), before, strict=True):
+                loop.store(np.where(carriers.log_density > before[0], new, old), array, row=dof)
+        return loop.compile()
+
     def _population(self) -> _Population:
-        log_density, voltage, warming = np.full((3, self._device.unknowns.size), -np.inf)
-        for block in self._device.semiconductors:
-            thermal_voltage = BOLTZMANN * block.values(block.state.temperature)
-            for field in CARRIERS:
-                carriers, dofs = block.state.carriers(field), block.dofs[:, field]
-                here = block.values(carriers.log_density)
-                denser = here > log_density[dofs]
-                log_density[dofs[denser]] = here[denser]
-                voltage[dofs[denser]] = (thermal_voltage / block.values(carriers.inverse_degeneracy))[denser]
-                warming[dofs[denser]] = block.partial(carriers.log_density, TEMPERATURE)[denser]
-        return _Population(log_density[self._dofs], voltage[self._dofs] * self._charge, warming[self._dofs])
+        self._by_unknown.log_density.fill(-np.inf)
+        for loop in self._loops:
+            loop()
+        return _Population(*(array[self._dofs] for array in self._by_unknown))
 
     def _growth(self, step: np.ndarray, population: _Population) -> np.ndarray:
         warming = population.warming * np.append(step, 0.0)[self._temperature]

@@ -7,6 +7,7 @@ A floating layer is a basin of its own. Rounding hides from the Jacobian how wea
 its unknowns, the anchor, is treated like a contact through which no current flows.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,15 +36,18 @@ class Basins(NamedTuple):
 
 
 def _divide(device: Device, fields: tuple[int, ...], seeds: np.ndarray, graph: Graph, favoured: list[int]) -> Division:
-    """Basins by unknown. Among the islands' summits, `favoured` ones win unless they have fallen far behind."""
+    """Basins by unknown. Among the islands' summits, `favoured` ones win unless they have fallen far behind.
+
+    The graph is renumbered in place.
+    """
     unknowns = device.unknowns
     is_seed = np.zeros(unknowns.size, bool)
     is_seed[seeds] = True
     is_ghost = np.arange(unknowns.size) >= unknowns.owned
     inside = np.logical_or.reduce([unknowns.field == f for f in fields]) & ~is_ghost & ~unknowns.is_terminal
     inside[graph.a] = inside[graph.b] = inside[seeds] = True
-    index = np.cumsum(inside) - 1
-    graph = Graph(index[graph.a], index[graph.b], graph.weight)
+    index = np.cumsum(inside, dtype=np.int32) - 1
+    graph.a[:], graph.b[:] = index.take(graph.a), index.take(graph.b)
     height = np.zeros(inside.sum())
     for end in (graph.a, graph.b):
         np.maximum.at(height, end, graph.weight)
@@ -58,12 +62,14 @@ def _divide(device: Device, fields: tuple[int, ...], seeds: np.ndarray, graph: G
     return found._replace(basin=unknowns.with_ghosts(basin).astype(np.int32))
 
 
+def _joined(graphs: Iterable[Graph]) -> Graph:
+    empty = Graph(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0))
+    return Graph(*map(np.concatenate, zip(empty, *map(Graph.without_loops, graphs), strict=True)))
+
+
 def find_basins(device: Device, previous: Basins | None = None) -> Basins:
     """For the solution that is loaded."""
-    links = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
-    for term in device.terms:
-        links += term.conductances()
-    graph = Graph(*map(np.concatenate, zip(*links, strict=True)))
+    graph = _joined(Graph(*link) for term in device.terms for link in term.conductances())
     favoured = [island.anchor for island in previous.islands] if previous else []
     found = _divide(device, CARRIERS, device.voltage_dofs, graph, favoured)
     seeds = found.basin[device.voltage_dofs].tolist()
@@ -90,12 +96,13 @@ def check_connections(device: Device) -> None:
         remedy = "give it a contact with a finite thermal_resistance, or set physics.self_heating = false"
         networks.append(((TEMPERATURE,), device.sink_dofs, "heat sink", remedy))
     for fields, seeds, what, remedy in networks:
-        pairs = [np.zeros((2, 0), int)]
-        for term in device.terms:
-            ends = {(f.origin, f.target) for f in term.ledger.flows if f.target and f.origin[0] != f.target[0]}
-            pairs += [np.stack([term.dofs(a), term.dofs(b)]) for a, b in ends if a[1] in fields]
-        a, b = np.concatenate(pairs, axis=1)
-        basin = _divide(device, fields, seeds, Graph(a, b, np.ones(len(a))), []).basin
+        links = (
+            Graph(term.dofs(a), term.dofs(b), np.ones(len(term.rows)))
+            for term in device.terms
+            for a, b in {(f.origin, f.target) for f in term.ledger.flows if f.target and f.origin[0] != f.target[0]}
+            if a[1] in fields
+        )
+        basin = _divide(device, fields, seeds, _joined(links), []).basin
         lost = np.r_[(basin >= 0) & ~np.isin(basin, basin[seeds]), False][unknowns.dofs].any(axis=1)
         regions = set().union(
             *device.comm.allgather(set(device.mesh.local.site_region[lost[: len(device.mesh.local.site_node)]]))

@@ -77,6 +77,3 @@ class Block:
     def note_energies(self) -> None:
         for name, energy in zip(("electron_energy", "hole_energy"), self.state.energies, strict=True):
             self._set(name, energy.at_last_jacobian, self.values(energy.now))
-
-    def partial(self, part: Real, field: int) -> np.ndarray:
-        return self.values(self._partials(part).get(field, 0.0))

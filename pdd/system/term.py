@@ -77,7 +77,7 @@ class Term:
         return self.blocks[position].sites[self.rows[:, position]]
 
     def dofs(self, place: Place) -> np.ndarray:
-        return self.blocks[place[0]].dofs[self.rows[:, place[0]], place[1]]
+        return self.blocks[place[0]].dofs[:, place[1]].take(self.rows[:, place[0]])
 
     def lookup(self, loop: Loop, table: np.ndarray, position: int, column: int) -> Real:
         """An entry of a table that has a row for each site of the block at this position."""

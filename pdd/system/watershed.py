@@ -14,6 +14,10 @@ class Graph(NamedTuple):
     b: np.ndarray
     weight: np.ndarray
 
+    def without_loops(self) -> "Graph":
+        apart = np.flatnonzero(self.a != self.b)
+        return Graph(*(part.take(apart) for part in self))
+
 
 class Division(NamedTuple):
     basin: np.ndarray  # of each vertex
@@ -22,14 +26,16 @@ class Division(NamedTuple):
 
 
 def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: float) -> Division:
-    """Borůvka's method. A basin whose summit stands `contrast` times above its best way out stays on its own."""
-    a, b, weight = graph.a.astype(np.intp), graph.b.astype(np.intp), graph.weight
+    """Borůvka's method. A basin whose summit stands `contrast` times above its best way out stays on its own.
+
+    No link may join a vertex to itself.
+    """
+    a, b, weight = graph
     basin, frozen, peak = np.arange(len(is_seed)), is_seed.copy(), height
     while True:
-        apart = np.flatnonzero(a != b)
-        a, b, weight = a[apart], b[apart], weight[apart]
         # A weight's leading bits, followed by the link's number: one strict order, which needs no sorting.
-        rank, best = np.abs(weight).view(np.int64) & ~_NUMBER | np.arange(len(a)), np.full(len(frozen), -1)
+        rank, best = weight.view(np.int64) & (2**63 - 1 - _NUMBER), np.full(len(frozen), -1)
+        rank |= np.arange(len(a), dtype=np.int32)
         for end in (a, b):
             np.maximum.at(best, end, rank)
         moving = np.flatnonzero(~frozen & (best >= 0))
@@ -46,11 +52,13 @@ def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: floa
         while not np.array_equal(further := parent[parent], parent):
             parent = further
         is_root = parent == own
-        merged = (np.cumsum(is_root) - 1)[parent]
+        merged = (np.cumsum(is_root, dtype=np.int32) - 1)[parent]
         peak, old_peak = peak[is_root], peak
         np.maximum.at(peak, merged, old_peak)
-        basin, a, b, frozen = merged[basin], merged[a], merged[b], frozen[is_root]
+        basin, a, b, frozen = merged.take(basin), merged.take(a), merged.take(b), frozen[is_root]
+        a, b, weight = Graph(a, b, weight).without_loops()
     a, b, weight = (part[np.argsort(-rank)] for part in (a, b, weight))
+    a, b = a.astype(np.int64), b.astype(np.int64)
     first = np.sort(np.unique(np.minimum(a, b) * len(frozen) + np.maximum(a, b), return_index=True)[1])
     summit = np.zeros(len(frozen), int)
     for chosen in (np.flatnonzero(height >= peak[basin]), np.flatnonzero(is_seed)):
@@ -88,8 +96,7 @@ def divide_in_parallel(
     order = np.argsort(-peak, kind="stable")
     known, first = np.unique(every_name[order], return_index=True)
     seeded = np.isin(known, number[is_seed])
-    whole = divide(
-        Graph(np.searchsorted(known, a), np.searchsorted(known, b), weight), seeded, peak[order][first], contrast
-    )
+    links = Graph(np.searchsorted(known, a), np.searchsorted(known, b), weight)
+    whole = divide(links, seeded, peak[order][first], contrast)
     summit = np.where(seeded, known, highest[order][first])[whole.summit]
     return Division(whole.basin[np.searchsorted(known, names)][local.basin], whole.between, summit)
