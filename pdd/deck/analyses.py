@@ -245,11 +245,11 @@ ANALYSES: dict[str, type[Analysis]] = {
 }
 
 
-def _read_analysis(table: Any) -> Analysis:
+def read_analysis(table: Any) -> Analysis:
     if not isinstance(table, dict):
         raise ValueError("must be a table: write [[analysis]]")
     kind = choose(table.get("type", "dc"), ANALYSES)
     return ANALYSES[kind].model_validate(table | {"type": kind})
 
 
-AnyAnalysis = Annotated[Analysis, PlainValidator(_read_analysis), WithJsonSchema({"x-analysis": True})]
+AnyAnalysis = Annotated[Analysis, PlainValidator(read_analysis), WithJsonSchema({"x-analysis": True})]

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr
 
 from pdd._tables import Table
@@ -79,6 +80,10 @@ class Model(Table):
 
     def region_kinds(self) -> list[str]:
         return [self.kind(region) for region in self.regions.values()]
+
+    def semiconducting(self) -> np.ndarray:
+        """By region."""
+        return np.array(self.region_kinds()) == "semiconductor"
 
     def located_tables(self) -> Iterator[tuple[Key, Any]]:
         """All that may have a box."""

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import ValidationError
 
-from pdd._tables import suggestion
 from pdd.deck.device import Region
 from pdd.deck.model import SWITCHES, Model
+from pdd.deck.references import undefined_names
 from pdd.deck.source import Problem, Source
-from pdd.materials import library
 from pdd.materials.laws import Conditions
 from pdd.materials.material import Material
 
@@ -30,15 +29,17 @@ def validate(source: Source) -> Model:
     try:
         model = Model.model_validate(source.tables)
     except ValidationError as error:
-        source.refuse(
+        problems = [
             (found["loc"], _WORDING.get(found["type"], found["msg"].removeprefix("Value error, ")))
             for found in error.errors()
-        )
+        ]
+        source.refuse([*problems, *undefined_names(source.tables)])
         raise
     except RecursionError:
         raise source.error((), "its tables are nested too deeply") from None
     model._source = source
-    source.refuse([*_regions(model), *_references(model), *_contacts(model), *_analyses(model)])
+    checks = (_regions, _needs, _contacts, _analyses)
+    source.refuse([*undefined_names(source.tables), *(problem for check in checks for problem in check(model))])
     source.refuse(_models(model))
     return model
 
@@ -47,9 +48,7 @@ def _regions(model: Model) -> Iterator[Problem]:
     for name, region in model.regions.items():
         try:
             material = model.material(region.material)
-        except ValueError:
-            known = suggestion(region.material, [*model.materials, *library.names()], "materials")
-            yield ("regions", name, "material"), f'no material "{region.material}"; {known}'
+        except ValueError:  # an undefined name
             continue
         for key in material.missing(not region.heat_only, model.physics.self_heating, model.is_time_dependent):
             remedy = "add it, or set physics.self_heating = false" if key.startswith(("therm", "heat")) else "add it"
@@ -74,12 +73,8 @@ def _parameter_ranges(model: Model, region: Region) -> Iterator[Problem]:
                 yield ("materials", region.material, key), f"{error} (at {at.temperature:g} K)"
 
 
-def _references(model: Model) -> Iterator[Problem]:
+def _needs(model: Model) -> Iterator[Problem]:
     for key, table in model.located_tables():
-        for part, names in (("region", [getattr(table, "region", None)]), ("regions", getattr(table, "regions", []))):
-            for name in names:
-                if name is not None and name not in model.regions:
-                    yield (*key, part), f'no region "{name}"; {suggestion(name, model.regions, "regions")}'
         for part in ("group", "field"):
             if getattr(table, part, None) and not model.mesh.file:
                 yield (*key, part), "needs a mesh file, and this mesh is a grid"
@@ -116,7 +111,6 @@ def _contacts(model: Model) -> Iterator[Problem]:
 
 
 def _analyses(model: Model) -> Iterator[Problem]:
-    electrical = [name for name, contact in model.contacts.items() if contact.is_electrical]
     seen = set()
     for k, analysis in enumerate(model.analysis):
         if analysis.name.casefold() in seen:
@@ -125,8 +119,8 @@ def _analyses(model: Model) -> Iterator[Problem]:
             yield ("analysis", k, "type"), "needs physics.self_heating = true"
         seen.add(analysis.name.casefold())
         for key, name, by_current in analysis.contacts():
-            if name not in electrical:
-                known = suggestion(name, electrical, "electrical contacts")
-                yield ("analysis", k, *key), f'no electrical contact "{name}"; {known}'
-            elif by_current and model.contacts[name].type == "gate":
+            kind = name in model.contacts and model.contacts[name].type
+            if kind == "thermal":
+                yield ("analysis", k, *key), f'"{name}" is a thermal contact, with no voltage; name an electrical one'
+            elif by_current and kind == "gate":
                 yield ("analysis", k, *key), "a gate passes no steady current: drive it by voltage"

@@ -1,0 +1,52 @@
+"""Finds names that a deck uses and does not define. It reads the tables as written, so other errors do not hide these."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from pdd._tables import suggestion
+from pdd.deck.analyses import read_analysis
+from pdd.deck.source import Key, Problem
+from pdd.materials import library
+
+
+def _entries(tables: dict[str, Any], kind: str) -> dict[Any, dict[str, Any]]:
+    """By name or number. An entry that is no table still has its name."""
+    group = tables.get(kind)
+    entries = group.items() if isinstance(group, dict) else enumerate(group) if isinstance(group, list) else ()
+    return {key: entry if isinstance(entry, dict) else {} for key, entry in entries}
+
+
+def _materials(tables: dict[str, Any]) -> Iterator[Problem]:
+    own = list(map(str, _entries(tables, "materials")))
+    for key, region in _entries(tables, "regions").items():
+        name = region.get("material")
+        if isinstance(name, str) and name not in own and name.strip().casefold() not in map(str.casefold, own):
+            try:
+                library.built_in(name)
+            except ValueError:
+                known = suggestion(name, [*own, *library.names()], "materials")
+                yield ("regions", key, "material"), f'no material "{name}"; {known}'
+
+
+def _used_regions(tables: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
+    for kind in ("doping", "traps", "heat_sources", "interfaces", "contacts"):
+        for key, table in _entries(tables, kind).items():
+            yield (kind, key, "region"), table.get("region")
+            if isinstance(table.get("regions"), list):
+                yield from (((kind, key, "regions"), name) for name in table["regions"])
+
+
+def _used_contacts(tables: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
+    for k, table in _entries(tables, "analysis").items():
+        with suppress(ValueError):
+            yield from ((("analysis", k, *key), name) for key, name, _ in read_analysis(table).contacts())
+
+
+def undefined_names(tables: dict[str, Any]) -> Iterator[Problem]:
+    yield from _materials(tables)
+    for what, uses in (("region", _used_regions(tables)), ("contact", _used_contacts(tables))):
+        known = [name for name in _entries(tables, f"{what}s") if isinstance(name, str)]
+        for key, name in uses if known else ():
+            if isinstance(name, str) and name not in known:
+                yield key, f'no {what} "{name}"; {suggestion(name, known, f"{what}s")}'
