@@ -10,8 +10,7 @@ from pdd.mesh.pieces import pieces
 
 def thermal_couplings(model: Model, geometry: Geometry) -> np.ndarray:
     """Stretched along each axis, such a material is isotropic. The couplings keep their sign."""
-    mesh, count = geometry.mesh, len(geometry.site_node)
-    coupling, keys = geometry.coupling.copy(), geometry.edges[:, 0].astype(np.int64) * count + geometry.edges[:, 1]
+    mesh, coupling, keys = geometry.mesh, geometry.coupling.copy(), geometry.pair_keys(*geometry.edges.T)
     for k, (name, region) in enumerate(model.regions.items()):
         if not (factors := model.material(region.material).thermal_anisotropy):
             continue
@@ -25,12 +24,11 @@ def thermal_couplings(model: Model, geometry: Geometry) -> np.ndarray:
             if is_slanted(mesh.points / stretch, own).any():
                 problem = f"its material is anisotropic, so its {cells.shape} cells must be aligned with the axes"
                 raise model.source.error(("regions", name), problem)
-            corners, sites = mesh.points[own.nodes] / stretch, geometry.sites(own.nodes, own.region).astype(np.int64)
+            corners, sites = mesh.points[own.nodes] / stretch, geometry.sites(own.nodes, own.region)
             part = pieces(cells.shape, corners, geometry.radius_axis)
             values = _finite_elements(corners, part.edges) if cells.shape == "tetra" else part.coupling
-            ends = np.sort(sites[:, part.edges], axis=2)
-            where = np.searchsorted(keys, ends[..., 0] * count + ends[..., 1])
-            np.add.at(coupling, where.ravel(), values.ravel() * stretch[list(mesh.axes)].prod() * radius)
+            where = np.searchsorted(keys, geometry.pair_keys(*(sites[:, end] for end in part.edges.T)))
+            np.add.at(coupling, where, values.ravel() * stretch[list(mesh.axes)].prod() * radius)
     return coupling
 
 

@@ -32,6 +32,10 @@ class Geometry:
             sites += behind
         return sites
 
+    def pair_keys(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """One number for each pair of sites, whichever comes first. The edges are in the order of theirs."""
+        return (np.minimum(a, b).astype(np.int64) * len(self._keys) + np.maximum(a, b)).ravel()
+
     def chunks(self, cells: Cells) -> Iterator[tuple[np.ndarray, Pieces]]:
         for start in range(0, len(cells.nodes), _CHUNK):
             nodes, region = cells.nodes[start : start + _CHUNK], cells.region[start : start + _CHUNK]
@@ -45,8 +49,9 @@ class Geometry:
             for sites, part in self.chunks(cells):
                 np.add.at(self.volume, sites.ravel(), part.volume.ravel())
                 np.add.at(self.lumped_volume, sites.ravel(), np.repeat(part.volume.mean(axis=1), sites.shape[1]))
-                a, b = (sites[:, end].ravel().astype(np.int64) for end in part.edges.T)
-                key, coupling = sum_by_key(np.minimum(a, b) * count + np.maximum(a, b), part.coupling.ravel())
+                key, coupling = sum_by_key(
+                    self.pair_keys(*(sites[:, end] for end in part.edges.T)), part.coupling.ravel()
+                )
                 keys.append(key)
                 couplings.append(coupling)
         key, self.coupling = sum_by_key(np.concatenate(keys), np.concatenate(couplings))
@@ -57,8 +62,8 @@ class Geometry:
         count = len(self._keys)
         keys, areas = [np.zeros(0, np.int64)], [np.zeros(0)]
         for nodes, regions in facets:
-            sites = [self.sites(nodes, region).astype(np.int64) for region in regions.T[:sides]]
-            keys.append((np.minimum(sites[0], sites[-1]) * count + np.maximum(sites[0], sites[-1])).ravel())
+            sites = [self.sites(nodes, region) for region in regions.T[:sides]]
+            keys.append(self.pair_keys(sites[0], sites[-1]))
             areas.append(pieces(FACET_SHAPES[nodes.shape[1]], self.mesh.points[nodes], self.radius_axis).volume.ravel())
         key, area = sum_by_key(np.concatenate(keys), np.concatenate(areas))
         if (area <= 0).any() and area.sum() > 0:  # obtuse facets

@@ -70,8 +70,7 @@ def _concentration(model: Model, geometry: Geometry, entry: Distribution) -> np.
 
 
 def _density(model: Model, geometry: Geometry, key: Key, entry: Distribution, warnings: list[str]) -> np.ndarray:
-    semiconductor = np.array([kind == "semiconductor" for kind in model.region_kinds()])[geometry.site_region]
-    share = _share(model, geometry, entry) * semiconductor
+    share = _share(model, geometry, entry) * model.semiconducting()[geometry.site_region]
     density = np.where(share > 0, share * _concentration(model, geometry, entry), 0.0)
     if (bad := ~(np.abs(density) <= 5e22) | ((density < 0) & (entry.type != "net"))).any():
         where = geometry.mesh.place(geometry.mesh.points[geometry.site_node[bad.argmax()]])

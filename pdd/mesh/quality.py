@@ -18,8 +18,7 @@ def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> It
     nodes = mesh.site_node[mesh.edges]
     # A node on an abrupt junction may be exactly compensated.
     across = np.flatnonzero((np.sign(net)[nodes[:, 0]] != np.sign(net)[nodes[:, 1]]) & (mesh.coupling > 0))
-    is_semiconductor = np.array([kind == "semiconductor" for kind in model.region_kinds()])
-    across = across[is_semiconductor[mesh.site_region[mesh.edges[across, 0]]]]
+    across = across[model.semiconducting()[mesh.site_region[mesh.edges[across, 0]]]]
     doping = np.abs(net[nodes[across]])
     is_compensated = (doping == 0) & ((values["donors"] + values["acceptors"])[mesh.edges[across]] > 0)
     is_compensated |= (doping == 0) & (by_site[mesh.edges[across]] != 0)

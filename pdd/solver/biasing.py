@@ -16,7 +16,6 @@ _MOST_STEPS = 2000
 class Biasing:
     def __init__(self, bench: Bench) -> None:
         self._bench, self._ramp = bench, Ramp(bench)
-        self._failure = ""
 
     def switch_on(self) -> None:
         """From equilibrium to the contacts' own temperatures and voltages."""
@@ -38,33 +37,33 @@ class Biasing:
         for k in voltages:
             if not bench.point.drives[k].on_voltage:
                 self.hold_voltage(k)
-        if not self._ramp_or_stop_short(voltages, LOOSE if currents else TIGHT):
+        if failure := self._ramp_or_stop_short(voltages, LOOSE if currents else TIGHT):
             for k, voltage in voltages.items():
-                if len(voltages) == 1 or not self._ramp_or_stop_short({k: voltage}, TIGHT):
-                    self._follow_to_voltage(k, voltage)
+                if len(voltages) == 1 or (failure := self._ramp_or_stop_short({k: voltage}, TIGHT)):
+                    self._follow_to_voltage(k, voltage, failure)
         for k, current in currents.items():
             self._follow_to_current(k, current)
         if not self._ramp.to({}):
             raise ConvergenceError(bench.failure(bench.point))
 
-    def _ramp_or_stop_short(self, voltages: dict[int, float], tolerance: float) -> bool:
-        """A ramp that stalls may have passed a fold on rough solutions, so the bench is left on a true one."""
+    def _ramp_or_stop_short(self, voltages: dict[int, float], tolerance: float) -> str:
+        """Why the ramp has stalled, if it has. It may have passed a fold on rough solutions, so it ends on a true one."""
         bench, (solution, drives, *_, rough) = self._bench, self._bench.point
         if self._ramp.to(voltages, tolerance=tolerance):
-            return True
-        self._failure = bench.failure(bench.point)
+            return ""
+        failure = bench.failure(bench.point)
         bench.point = bench.polish(TIGHT) or bench.measure(solution, drives, rough)
-        return False
+        return failure
 
     def hold_voltage(self, contact: int) -> None:
         bench = self._bench
         drives = bench.at_voltage(bench.point.drives, contact, bench.voltages(bench.point)[contact])
         bench.point = bench.point._replace(drives=drives)
 
-    def _follow_to_voltage(self, contact: int, voltage: float) -> None:
+    def _follow_to_voltage(self, contact: int, voltage: float, failure: str) -> None:
         """Where a ramp has stalled: either the curve folds back, or arc length gets through."""
         bench, name = self._bench, self._bench.contacts[contact]
-        stalled, failure = bench.point, self._failure
+        stalled = bench.point
         heading = Heading(False, np.sign(voltage - bench.voltages(stalled)[contact]), length=0.1)
         curve = Curve(bench, contact, heading, 1.0, TIGHT)
         for _ in range(_MOST_STEPS if heading.sense and bench.device.model.contacts[name].type != "gate" else 0):

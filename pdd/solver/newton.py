@@ -121,7 +121,9 @@ class Newton:
         negligible = 1e-3 * self._tolerance * min(self.updates.thermal_voltage, biases.max()) + 1e-50
         is_far = self._tolerance > TIGHT or not self.shifts or self.shifts[-1] > 0.1
         is_wild = self.sizes and self.sizes[-1] > 10  # a density that grows a thousandfold hides the others' errors
-        self.linear.aim(_LINEAR_TOLERANCE * (10 if is_far and not is_wild and self.linear.is_multigrid else 1), negligible)
+        self.linear.aim(
+            _LINEAR_TOLERANCE * (10 if is_far and not is_wild and self.linear.is_multigrid else 1), negligible
+        )
 
     def _shape_step(self, x: PETSc.Vec, y: PETSc.Vec) -> bool:
         """SNES will subtract y from x."""

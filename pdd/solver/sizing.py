@@ -14,7 +14,7 @@ def admission(model: Model, comm: Communicator) -> Admission:
     share, machine = memory_per_rank(comm), memory_per_rank(comm, shared=False)
 
     def admit(nodes: float, dimension: int) -> None:
-        is_passive = "semiconductor" not in model.region_kinds()
+        is_passive = not model.semiconducting().any()
         per_node = _SOLVE[dimension - 1] * (0.3 if is_passive else 1 if model.physics.self_heating else 0.65)
         for needed, free, what, remedy in (
             (nodes * per_node / comm.size, share, "on each rank", "use more machines, or a coarser mesh"),
