@@ -21,13 +21,13 @@ for case in sys.argv[1:] or ["1:2", "2:1", "2:2"]:
         log = subprocess.run(words, check=True, capture_output=True, text=True, env=os.environ | crowded).stdout
         summary = json.loads(Path(folder, "summary.json").read_text())
     nodes, seconds, work = summary["nodes"], summary["seconds"], summary["analyses"]["output"]
-    events = {line.split()[0]: line.split() for line in log.splitlines() if line.startswith("SNES")}
-    assembly = sum(float(events[name][3]) for name in ("SNESFunctionEval", "SNESJacobianEval"))
+    assembly = next(float(line.split()[3]) for line in log.splitlines() if line.startswith("Assembly "))
+    open(f"/tmp/log.{refine}.{ranks}", "w").write(log)
     print(
         f"refine {refine} on {ranks}: {nodes:,} nodes, {seconds:.1f} s, {summary['newton_iterations']} Newton steps, "
         f"{1e6 * seconds / nodes / summary['newton_iterations']:.1f} us per node and step, "
         f"{work['linear_iterations'] / work['newton_iterations']:.1f} linear iterations per step, "
         f"{summary['peak_memory_mb'] * 2**20 / nodes / 1e3:.1f} kB per node, "
-        f"{assembly / seconds:.0%} in SNES's residual and Jacobian",
+        f"{assembly / seconds:.0%} in assembly",
         flush=True,
     )

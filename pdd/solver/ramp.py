@@ -80,8 +80,10 @@ class Ramp:
         return np.r_[[drive.value for drive in point.drives], sinks]
 
     def _caution(self, point: Point, slope: Slope, last: _Leg | None) -> float:
-        """A limit on the step where the curve steepens, as it does before a fold."""
-        limit = 0.3 * point.hottest / abs(slope.hottest) if slope.hottest else math.inf
+        """A limit on the step where the curve bends: at high injection, or as it steepens before a fold."""
+        self._bench.device.assembler.load(point.solution)
+        limit = self._bench.updates.reach(slope.solution)
+        limit = min(limit, 0.3 * point.hottest / abs(slope.hottest)) if slope.hottest else limit
         k = np.abs(point.currents).argmax()
         if last and last.start.currents[k]:
             growth = slope.currents[k] / point.currents[k]

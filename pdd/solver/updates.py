@@ -16,6 +16,7 @@ from pdd.system.state import CARRIERS, POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT
 
 _FIRST_DROP, _DEEPEST_DROP = 0.1, 1e-10  # of a density in one Newton step
 _PREDICTED_FALL = 3.0  # of its logarithm, beyond which a falling density is likely to level off
+_SHORT_OF_INJECTION, _STEP_IN_INJECTION = 4.0, 8.0  # in ln(n·p): where a long step ends, and a step from there on
 _LOW_DENSITY = 1e14  # cm⁻³: too little charge to matter
 
 
@@ -115,6 +116,13 @@ class Updates:
         fall = np.where(population.log_density < np.log(DENSITY_FLOOR), growth, fall)
         step[self._dofs] += (np.where(growth > 0, _beyond(growth, room), fall) - growth) * population.voltage
         return self._device.unknowns.with_ghosts(step)
+
+    def reach(self, slope: np.ndarray) -> float:
+        """How far along this slope a prediction holds: densities grow exponentially only until high injection."""
+        population, size = self._population(), self._device.unknowns.size
+        room = np.bincount(self._potential, self._ceiling - population.log_density, size)
+        rate = np.bincount(self._potential, self._growth(slope, population), size)
+        return 1 / max(largest(self._device.comm, rate / np.maximum(room - _SHORT_OF_INJECTION, _STEP_IN_INJECTION)), 1e-300)
 
     def poisson(self, step: np.ndarray) -> np.ndarray:
         """A step of the potential alone, shortened at each node by the same rule."""
