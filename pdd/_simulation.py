@@ -144,9 +144,8 @@ class Simulation:
         self._write_summary()
         solver = "fieldsplit" if bench.linear.is_split else "direct"
         size = f"{self.summary['nodes']:,} nodes, {unknowns:,} unknowns, {self.comm.size} rank(s), {solver} solver"
-        for package, without in presets.PACKAGES.items():
-            if not presets.has(package) and bench.linear.is_split == (package == "hypre"):
-                self.console.say(f"This PETSc has no {package}, so {without}.")
+        for remark in presets.shortcomings():
+            self.console.say(remark)
         self.console.say(f"{model.title or model.source.name}: {size}")
 
     def _solve(self) -> None:

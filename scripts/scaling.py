@@ -22,7 +22,6 @@ for case in sys.argv[1:] or ["1:2", "2:1", "2:2"]:
         summary = json.loads(Path(folder, "summary.json").read_text())
     nodes, seconds, work = summary["nodes"], summary["seconds"], summary["analyses"]["output"]
     assembly = next(float(line.split()[3]) for line in log.splitlines() if line.startswith("Assembly "))
-    open(f"/tmp/log.{refine}.{ranks}", "w").write(log)
     print(
         f"refine {refine} on {ranks}: {nodes:,} nodes, {seconds:.1f} s, {summary['newton_iterations']} Newton steps, "
         f"{1e6 * seconds / nodes / summary['newton_iterations']:.1f} us per node and step, "

@@ -42,10 +42,13 @@ def test_all_errors_come_at_once_with_their_lines(tmp_path):
         .replace("1e18", "1e24")
         .replace("0.002]", "-0.002]")
         .replace("1e17", "nan")
+        .replace('"Si"', '"Sii"')
+        .replace('contact = "anode"', 'contact = "anoda"')
     )
     (tmp_path / "deck.toml").write_text(text)
     lines = cli("check", tmp_path / "deck.toml", status=2).stderr.splitlines()
-    for wrong, words in (("selfheating", '"self_heating"'), ("1e24", "m^-3"), ("-0.002", "mesh.x"), ("nan", "finite")):
+    hints = {"selfheating": '"self_heating"', "1e24": "m^-3", "-0.002": "mesh.x", "nan": "finite"}
+    for wrong, words in (hints | {"Sii": 'mean "Si"', "anoda": 'mean "anode"'}).items():
         number = text[: text.index(wrong)].count("\n") + 1
         assert any(f"deck.toml:{number}:" in line and words in line for line in lines), wrong
 

@@ -32,16 +32,16 @@ class LinearSolver:
         self._fresh_rate = self._wasted = 0.0
         self._patience = 20  # iterations per digit
 
-        given = options.given
-        asks_for_split = any(name.startswith(("fieldsplit_", "pc_fieldsplit_")) for name in given)
-        kind = given.get("pc_type", "fieldsplit" if asks_for_split or presets.prefers_split(device) else "lu")
+        asks_for_split = any(name.startswith(("fieldsplit_", "pc_fieldsplit_")) for name in options.given)
+        chosen = options.given.get("pc_type", "fieldsplit" if asks_for_split else None)
         # Where either solver would do, changing between them is nothing to warn of.
-        self._is_free = presets.factors_fields(device) and not asks_for_split and "pc_type" not in given
+        self._is_free = not chosen and presets.affords_direct(device)
+        self._is_factored = not chosen and presets.factors_fields(device)  # field by field
         self._overspent = 0.0  # iterations
-        if kind == "fieldsplit":
-            self._create("", presets.fieldsplit(device, self._is_free), True)
+        if chosen == "fieldsplit" or (not chosen and presets.prefers_split(device)):
+            self._create("", presets.fieldsplit(device, self._is_factored), True)
         else:
-            self._create("", presets.direct(device) if kind == "lu" else presets.chosen_by_user(), False)
+            self._create("", presets.direct(device) if chosen in (None, "lu") else presets.chosen_by_user(), False)
 
     def _create(self, prefix: str, preset: presets.Preset, is_split: bool) -> None:
         self._options.preset(preset, prefix)
@@ -63,8 +63,7 @@ class LinearSolver:
 
     @property
     def is_multigrid(self) -> bool:
-        """Or any other solver whose iterations cost more than a Newton step that they may save."""
-        return self.is_split and not self._is_free
+        return self.is_split and not self._is_factored
 
     def review(self) -> None:
         """Between Newton solves."""

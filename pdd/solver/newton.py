@@ -49,6 +49,7 @@ class Newton:
         self.snes.setFunction(self._residual, self._f)
         self._attach()
         never_rebuild_preconditioner(self.snes)  # the linear solver does that when it is due
+        options.ignore("snes_lag_")
         with petsc_errors():
             self.snes.setFromOptions()
         self.snes.setLineSearchPreCheck(self._shape_step)

@@ -47,16 +47,22 @@ class Options:
             if prefix + name not in self.given:
                 self._database[prefix + name] = value
 
+    def ignore(self, prefix: str) -> None:
+        """These are then reported as unused."""
+        for name in self.given:
+            if name.startswith(prefix):
+                del self._database[name]
+
     def unused(self) -> list[str]:
         at_exit = ("log_", "options_", "memory_view", "malloc_", "objects_dump", "citations")
         return [name for name in self.given if not name.startswith(at_exit) and not _is_used(name)]
 
     def close(self) -> None:
-        for name, value in self._database.getAll().items():
-            if name not in self._before:
-                del self._database[name]
-            elif value != self._before[name]:
-                self._database[name] = self._before[name]
+        now = self._database.getAll()
+        for name in now.keys() - self._before.keys():
+            del self._database[name]
+        for name, value in self._before.items() - now.items():
+            self._database[name] = value
 
 
 @contextmanager

@@ -11,13 +11,17 @@ from pdd.system.state import FIELDS
 
 Preset = dict[str, Any]
 PACKAGES = {
-    "mumps": "each rank factors the whole matrix with PETSc's own, slower LU",
+    "mumps": "a direct solve factors the whole matrix on each rank, with PETSc's own, slower LU",
     "hypre": "multigrid is PETSc's own GAMG, which needs more iterations",
 }
 
 
 def has(package: str) -> bool:
     return bool(PETSc.Sys.hasExternalPackage(package))
+
+
+def shortcomings() -> list[str]:
+    return [f"This PETSc has no {name}, so {without}." for name, without in PACKAGES.items() if not has(name)]
 
 
 def prefixed(prefix: str, preset: Preset) -> Preset:
@@ -36,9 +40,14 @@ def prefers_split(device: Device) -> bool:
     return device.mesh.nodes > (math.inf, 500, 1_500)[device.mesh.dimension - 1]
 
 
+def affords_direct(device: Device) -> bool:
+    """Whether the direct solver is at most a few times slower than fieldsplit at its best."""
+    return device.mesh.nodes <= (math.inf, 150_000, 1_500)[device.mesh.dimension - 1]
+
+
 def factors_fields(device: Device) -> bool:
     """Whether one field's block is small enough that its factors beat multigrid."""
-    return device.mesh.nodes <= (math.inf, 20_000 / device.comm.size, 1_500)[device.mesh.dimension - 1]
+    return device.mesh.nodes <= (math.inf, 30_000 / device.comm.size, 1_500)[device.mesh.dimension - 1]
 
 
 def _own_lu(ranks: int) -> Preset:

@@ -6,7 +6,7 @@ from pdd.deck.model import Model
 from pdd.mesh.build import Admission
 
 # Bytes per node: of set-up on the first rank, and of a four-field solve by dimension (measured in 3D).
-_SET_UP, _SOLVE = 1050, (4000, 6500, 8900)
+_SET_UP, _SOLVE = 1050, (4000, 6500, 8000)
 
 
 def admission(model: Model, comm: Communicator) -> Admission:

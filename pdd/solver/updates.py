@@ -122,7 +122,9 @@ class Updates:
         population, size = self._population(), self._device.unknowns.size
         room = np.bincount(self._potential, self._ceiling - population.log_density, size)
         rate = np.bincount(self._potential, self._growth(slope, population), size)
-        return 1 / max(largest(self._device.comm, rate / np.maximum(room - _SHORT_OF_INJECTION, _STEP_IN_INJECTION)), 1e-300)
+        return 1 / max(
+            largest(self._device.comm, rate / np.maximum(room - _SHORT_OF_INJECTION, _STEP_IN_INJECTION)), 1e-300
+        )
 
     def poisson(self, step: np.ndarray) -> np.ndarray:
         """A step of the potential alone, shortened at each node by the same rule."""
