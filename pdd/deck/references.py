@@ -1,4 +1,4 @@
-"""Finds names that a deck uses and does not define. It reads the tables as written, so other errors do not hide these."""
+"""Finds names that a deck uses and does not define, in the tables as written, so that no other error hides them."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -47,7 +47,7 @@ class Biasing:
             raise ConvergenceError(bench.failure(bench.point))
 
     def _ramp_or_stop_short(self, voltages: dict[int, float], tolerance: float) -> str:
-        """Why the ramp has stalled, if it has. It may have passed a fold on rough solutions, so it ends on a true one."""
+        """Why the ramp has stalled, if it has. Rough solutions may have passed a fold, so it ends on a true one."""
         bench, (solution, drives, *_, rough) = self._bench, self._bench.point
         if self._ramp.to(voltages, tolerance=tolerance):
             return ""
