@@ -89,7 +89,7 @@ def chosen_by_user() -> Preset:
 
 def fieldsplit(device: Device, factored: bool) -> Preset:
     preset = _KRYLOV | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
-    preset["ksp_gmres_restart"] = 50 if device.mesh.nodes < 100_000 else 20  # each basis vector is 32 bytes a node
+    preset["ksp_gmres_restart"] = 50 if device.mesh.nodes < 100_000 else 25  # each basis vector is 32 bytes a node
     for field in FIELDS:
         preset |= prefixed(f"fieldsplit_{field}_", {"ksp_type": "preonly"} | _for_field(device.comm.size, factored))
     return preset
