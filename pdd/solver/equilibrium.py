@@ -24,7 +24,7 @@ def equilibrium(device: Device, updates: Updates, options: Options) -> tuple[np.
     with closing(OneFieldSolver(device, POTENTIAL, options, "equilibrium_")) as solver:
         for count in range(1, _MOST_STEPS):
             assembler.load(solution)
-            residual = assembler.linearize()[solver.dofs]
+            residual = assembler.linearize(fields=(POTENTIAL,))[solver.dofs]
             try:
                 step[solver.dofs] = solver.solve(-residual, 1e-3)
             except LinearFailure:

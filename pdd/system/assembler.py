@@ -1,6 +1,6 @@
 """The one assembler: it sums any terms into the residual and the exact Jacobian."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
 
@@ -19,6 +19,7 @@ from pdd.system.total_current import TotalCurrent
 from pdd.system.unknowns import Unknowns
 
 Loops = list[Callable[[], None]]
+_ALL = tuple(range(len(FIELDS)))
 _EVENT = PETSc.Log.Event("Assembly")  # for -log_view
 
 
@@ -65,7 +66,7 @@ class Assembler:
 
         self._residual, self.jacobian = np.zeros(spare + 1), BlockMatrix(unknowns, self.sparsity)
         self.values = self.jacobian.values
-        self._jacobian_loops = [self._with_jacobian(term, self._loop(term)).compile() for term in terms]
+        self._jacobian_loops = {_ALL: [self._with_jacobian(term) for term in terms]}
         self._weights, self._sum, self._gradient = np.zeros(unknowns.size), np.zeros(1), np.zeros(unknowns.size)
 
     def _entries(self, within: dict[Block, set[tuple[int, int]]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -79,23 +80,25 @@ class Assembler:
             if not _is_within(equation, unknown):
                 yield self._row[equation.is_constraint][term.dofs(equation.place)], term.dofs(unknown)
 
-    def _loop(self, term: Term) -> Loop:
+    def _loop(self, term: Term, fields: Container[int] = _ALL) -> Loop:
         loop = term.loop.fork()
         for (place, is_constraint), value in term.residuals.items():
-            table = self._row_tables[term.blocks[place[0]], is_constraint]
-            loop.add(value, self._residual, row=term.lookup(loop, table, *place))
+            if place[1] in fields:
+                table = self._row_tables[term.blocks[place[0]], is_constraint]
+                loop.add(value, self._residual, row=term.lookup(loop, table, *place))
         return loop
 
-    def _with_jacobian(self, term: Term, loop: Loop) -> Loop:
-        column = 0
+    def _with_jacobian(self, term: Term, fields: Container[int] = _ALL) -> Callable[[], None]:
+        loop, column = self._loop(term, fields), 0
         for (equation, unknown), value in term.jacobian.items():
             if _is_within(equation, unknown):
                 table = self._block_slots[term.blocks[unknown[0]]]
                 slot = term.lookup(loop, table, unknown[0], equation.place[1] * len(FIELDS) + unknown[1])
             else:
                 slot, column = loop.load(self._term_slots[term], column), column + 1
-            loop.add(value, self.values, row=slot)
-        return loop
+            if equation.place[1] in fields and unknown[1] in fields:
+                loop.add(value, self.values, row=slot)
+        return loop.compile()
 
     def load(self, solution: np.ndarray) -> None:
         """Evaluate the sites. All else refers to the solution that was loaded last."""
@@ -124,14 +127,16 @@ class Assembler:
             self._run(self._residual_loops, terms)
         return self._residual[:-1]
 
-    def linearize(self, terms: Sequence[Term] | None = None) -> np.ndarray:
-        """Writes the Jacobian into `values`, and returns the residual."""
+    def linearize(self, terms: Sequence[Term] | None = None, fields: tuple[int, ...] = _ALL) -> np.ndarray:
+        """Writes the Jacobian among these fields into `values`, and returns their residual."""
+        if fields not in self._jacobian_loops:
+            self._jacobian_loops[fields] = [self._with_jacobian(term, fields) for term in self.terms]
         with _EVENT:
             self._residual.fill(0)
             self._clear_values()
             for block in self.blocks:
                 block.note_energies()
-            self._run(self._jacobian_loops, terms)
+            self._run(self._jacobian_loops[fields], terms)
         return self._residual[:-1]
 
     def write_links(self, links: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> None:
