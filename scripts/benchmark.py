@@ -66,9 +66,13 @@ def problem(deck: Path) -> dict[str, Any]:
 
 
 def timed(*words: object) -> float:
-    start = time.perf_counter()
-    subprocess.run(list(map(str, words)), check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - start
+    """The best of up to five runs, as many as begin within half a minute."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 30:
+        start = time.perf_counter()
+        subprocess.run([str(word).format(run=len(times)) for word in words], check=True, stdout=subprocess.DEVNULL)
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def compare(peer: str, case: str, folder: Path) -> bool:
@@ -76,11 +80,11 @@ def compare(peer: str, case: str, folder: Path) -> bool:
     spelt = problem(deck)
     (folder / "problem.json").write_text(json.dumps(spelt))
     launcher = ["mpirun", "-n", CORES] if len(spelt["points"]) > 1000 else []
-    ours = min(timed(*launcher, "pdd", "run", deck, "-o", folder / str(k)) for k in range(2))  # the second is warm
+    ours = timed(*launcher, "pdd", "run", deck, "-o", folder / "{run}")
     theirs = timed(peer, SCRIPTS / "benchmark_devsim.py", folder / "problem.json", folder / "answer.json")
     answer, summary = (json.loads((folder / name).read_text()) for name in ("answer.json", "1/summary.json"))
     rows = [
-        row for name in spelt["analyses"] for row in csv.DictReader((folder / f"1/{name}.csv").read_text().splitlines())
+        row for name in spelt["analyses"] for row in csv.DictReader((folder / f"0/{name}.csv").read_text().splitlines())
     ]
     pairs = [
         (float(row[f"I_{name}"]), current)

@@ -73,6 +73,18 @@ def test_falls_back_from_a_failing_iterative_solver():
     assert result.table()["I_left"] == pytest.approx(run(deck).table()["I_left"], rel=1e-6)
 
 
+def test_a_small_mesh_changes_to_the_direct_solver_in_silence(monkeypatch):
+    deck, expected = open_base(1.12)
+    deck["mesh"]["y"] = [[0, 0.25], [1, 0.25]]
+    split = run(deck)
+    monkeypatch.setattr("pdd.solver.linear._COST_OF_FACTORING", 0)
+    direct = run(deck)
+    iterations = [result.summary["analyses"]["dc"]["linear_iterations"] for result in (direct, split)]
+    assert iterations[0] < iterations[1] and not direct.summary["warnings"]
+    for result in (direct, split):
+        assert result.table()["I_left"][0] == pytest.approx(expected, rel=3e-3, abs=0)
+
+
 def test_falls_back_to_ilu_where_memory_is_short(monkeypatch):
     deck = stack((1, -1e18), (1, 1e17)) | {"analysis": sweep("left", 0.7)}
     expected = run(deck).table()["I_left"]

@@ -6,6 +6,8 @@ thin layers, where multigrid's smoothers then lose the strongest couplings, and 
 
 import numpy as np
 
+_LARGEST_CUT = 1 / 8  # edges for each node: beyond it, parts are so thin that the size of their halos decides
+
 
 def partition(points: np.ndarray, edges: np.ndarray, coupling: np.ndarray, ranks: int) -> np.ndarray:
     """Each node's rank. The parts differ by at most a few nodes."""
@@ -13,8 +15,12 @@ def partition(points: np.ndarray, edges: np.ndarray, coupling: np.ndarray, ranks
         return np.zeros(len(points), np.int32)
     lower_ranks = ranks // 2
     count = len(points) * lower_ranks // ranks
-    halves = [_first(along, count) for along in points.T]
-    is_lower = min(halves, key=lambda half: coupling[half[edges[:, 0]] != half[edges[:, 1]]].sum())
+
+    def cost(half: np.ndarray) -> tuple[float, float]:
+        is_cut = half[edges[:, 0]] != half[edges[:, 1]]
+        return max(is_cut.sum() / len(points), _LARGEST_CUT), coupling[is_cut].sum()
+
+    is_lower = min((_first(along, count) for along in points.T), key=cost)
     owner = np.empty(len(points), np.int32)
     for half, first, number in ((is_lower, 0, lower_ranks), (~is_lower, lower_ranks, ranks - lower_ranks)):
         inside = half[edges[:, 0]] & half[edges[:, 1]] & (number > 1)
