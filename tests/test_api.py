@@ -40,11 +40,14 @@ def test_a_hundred_runs_neither_leak_nor_share_options():
                 petsc_options="-nonsense" * (k % 2),
             )
             assert len(result.summary["warnings"]) == k % 2
-        gc.collect()
         return int(Path("/proc/self/statm").read_text().split()[1]) * 4096
 
-    start = resident_after(20)
-    assert resident_after(100) - start < 15e6
+    gc.disable()  # a run's memory must be free when it ends
+    try:
+        start = resident_after(20)
+        assert resident_after(100) - start < 15e6
+    finally:
+        gc.enable()
 
 
 def test_each_rank_on_its_own_communicator(tmp_path):

@@ -139,6 +139,7 @@ class Bench:
         )
 
     def close(self) -> None:
+        del self.on_move  # a cycle, which would keep the device's memory until the garbage collector comes by
         self.newton.close()
         self.linear.close()
 

@@ -51,10 +51,11 @@ class Term:
             for name, array in data.items()
         }
         self.stores: list[Store] = []
+        stores, loop = self.stores, self.loop  # through `self`, a cycle would keep the arrays alive after a run
 
         def rate(kind: str, amount: Real) -> Real:
-            self.stores.append(Store(kind, amount, np.zeros(len(rows))))
-            return self.loop.load(shift, row=0) * (amount - self.loop.load(self.stores[-1].past))
+            stores.append(Store(kind, amount, np.zeros(len(rows))))
+            return loop.load(shift, row=0) * (amount - loop.load(stores[-1].past))
 
         self.ledger = Ledger(rate)
         formula(self.ledger, *self.states, **self.data)
