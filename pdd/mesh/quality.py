@@ -29,7 +29,7 @@ def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> It
     if (coarse := length > width).any():
         k = (length / width).argmax()
         yield (
-            f"the mesh does not resolve a p-n junction on {coarse.sum():,} edges: "
+            f"the mesh does not resolve a p-n junction on {coarse.sum():,} edge(s): "
             f"at {cells.place(ends[k].mean(axis=0) / MICRON)} an edge is {length[k] / MICRON:.2g} um long "
             f"and the depletion layer about {width[k] / MICRON:.2g} um; refine there"
         )

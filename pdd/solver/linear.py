@@ -13,6 +13,7 @@ from pdd.solver.operators import MergedOperator, SplitOperator
 from pdd.solver.options import Options, has_failed, petsc_errors
 from pdd.system.device import Device
 
+_IMPLIED = {"fieldsplit": ("fieldsplit_", "pc_fieldsplit_"), "lu": ("pc_factor_", "mat_mumps_")}  # by their options
 _FAILURES_BEFORE_FALLBACK = 3
 _COST_OF_FACTORING = 50  # a small system's Newton step with the direct solver, in fieldsplit iterations
 
@@ -32,8 +33,8 @@ class LinearSolver:
         self._fresh_rate = self._wasted = 0.0
         self._patience = 20  # iterations per digit
 
-        asks_for_split = any(name.startswith(("fieldsplit_", "pc_fieldsplit_")) for name in options.given)
-        chosen = options.given.get("pc_type", "fieldsplit" if asks_for_split else None)
+        implied = (kind for kind, start in _IMPLIED.items() if any(name.startswith(start) for name in options.given))
+        chosen = options.given.get("pc_type") or next(implied, None)
         # Where either solver would do, changing between them is nothing to warn of.
         self._is_free = not chosen and presets.affords_direct(device)
         self._is_factored = not chosen and presets.factors_fields(device)  # field by field

@@ -54,12 +54,16 @@ def _divide(device: Device, fields: tuple[int, ...], seeds: np.ndarray, graph: G
     number = unknowns.number[inside]
     for anchor in favoured:
         height[number == anchor] *= 30
-    found = divide_in_parallel(
-        device.comm, graph, is_seed[inside], is_ghost[inside], number, height, _FLOATING_CONTRAST
-    )
-    basin = np.full(unknowns.size, -1.0)
-    basin[inside] = found.basin
-    return found._replace(basin=unknowns.with_ghosts(basin).astype(np.int32))
+
+    def by_unknown(values: np.ndarray) -> np.ndarray:
+        """With the ghosts' values from their owners."""
+        spread = np.full(unknowns.size, -1.0)
+        spread[inside] = values
+        return unknowns.with_ghosts(spread).astype(number.dtype)
+
+    vertices = (is_seed[inside], is_ghost[inside], number, height)
+    found = divide_in_parallel(device.comm, graph, *vertices, _FLOATING_CONTRAST, lambda v: by_unknown(v)[inside])
+    return found._replace(basin=by_unknown(found.basin))
 
 
 def _joined(graphs: Iterable[Graph]) -> Graph:

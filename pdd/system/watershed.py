@@ -1,5 +1,6 @@
 """Divides a weighted graph among seeds: each vertex goes to the seed that it reaches by the widest path."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,14 @@ class Graph(NamedTuple):
         apart = np.flatnonzero(self.a != self.b)
         return Graph(*(part.take(apart) for part in self))
 
+    def strongest(self) -> "Graph":
+        """One link for each pair of vertices, the strongest first."""
+        low, high = np.minimum(self.a, self.b), np.maximum(self.a, self.b)
+        order = np.lexsort((-self.weight, high, low))
+        order = order[(np.diff(low[order], prepend=-1) != 0) | (np.diff(high[order], prepend=-1) != 0)]
+        order = order[np.argsort(-self.weight[order], kind="stable")]
+        return Graph(*(part[order] for part in self))
+
 
 class Division(NamedTuple):
     basin: np.ndarray  # of each vertex
@@ -25,13 +34,13 @@ class Division(NamedTuple):
     summit: np.ndarray  # of each basin: its seed, or else its highest vertex
 
 
-def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: float) -> Division:
+def divide(graph: Graph, is_seed: np.ndarray, is_ghost: np.ndarray, height: np.ndarray, contrast: float) -> Division:
     """Borůvka's method. A basin whose summit stands `contrast` times above its best way out stays on its own.
 
-    No link may join a vertex to itself.
+    So does one whose best way out leads to a ghost, and each ghost. No link may join a vertex to itself.
     """
     a, b, weight = graph
-    basin, frozen, peak = np.arange(len(is_seed)), is_seed.copy(), height
+    basin, frozen, peak = np.arange(len(is_seed)), is_seed | is_ghost, height
     while True:
         # A weight's leading bits, followed by the link's number: one strict order, which needs no sorting.
         rank, best = weight.view(np.int64) & (2**63 - 1 - _NUMBER), np.full(len(frozen), -1)
@@ -40,14 +49,15 @@ def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: floa
             np.maximum.at(best, end, rank)
         moving = np.flatnonzero(~frozen & (best >= 0))
         best &= _NUMBER
-        island = peak[moving] > contrast * weight[best[moving]]
-        frozen[moving[island]] = True
-        moving = moving[~island]
+        target = a[best[moving]] + (b[best[moving]] - moving)
+        stays = (peak[moving] > contrast * weight[best[moving]]) | is_ghost[target]
+        frozen[moving[stays]] = True
+        moving, target = moving[~stays], target[~stays]
         if not len(moving):
             break
         own = np.arange(len(frozen))
         parent = own.copy()
-        parent[moving] = a[best[moving]] + b[best[moving]] - moving
+        parent[moving] = target
         parent = np.where((parent[parent] == own) & (own < parent), own, parent)
         while not np.array_equal(further := parent[parent], parent):
             parent = further
@@ -55,15 +65,12 @@ def divide(graph: Graph, is_seed: np.ndarray, height: np.ndarray, contrast: floa
         merged = (np.cumsum(is_root, dtype=np.int32) - 1)[parent]
         peak, old_peak = peak[is_root], peak
         np.maximum.at(peak, merged, old_peak)
-        basin, a, b, frozen = merged.take(basin), merged.take(a), merged.take(b), frozen[is_root]
-        a, b, weight = Graph(a, b, weight).without_loops()
-    a, b, weight = (part[np.argsort(-rank)] for part in (a, b, weight))
-    a, b = a.astype(np.int64), b.astype(np.int64)
-    first = np.sort(np.unique(np.minimum(a, b) * len(frozen) + np.maximum(a, b), return_index=True)[1])
+        basin, frozen, is_ghost = merged.take(basin), frozen[is_root], is_ghost[is_root]
+        a, b, weight = Graph(merged.take(a), merged.take(b), weight).without_loops()
     summit = np.zeros(len(frozen), int)
     for chosen in (np.flatnonzero(height >= peak[basin]), np.flatnonzero(is_seed)):
         summit[basin[chosen]] = chosen
-    return Division(basin, Graph(a[first], b[first], weight[first]), summit)
+    return Division(basin, Graph(a, b, weight).strongest(), summit)
 
 
 def divide_in_parallel(
@@ -74,29 +81,25 @@ def divide_in_parallel(
     number: np.ndarray,
     height: np.ndarray,
     contrast: float,
+    from_owners: Callable[[np.ndarray], np.ndarray],
 ) -> Division:
-    """Each rank shrinks its interior onto its borders, and all then divide what is left.
+    """Each rank merges its own vertices as far as it can, and all then divide the small graph that is left.
 
-    The seeds are the same on all ranks. Summits are given by `number`, and basins are valid where a rank has all links.
+    A rank has all links of its own vertices, and all seeds. Summits are given by `number`.
     """
-    border = is_ghost & ~is_seed
-    cut = border[graph.a] | border[graph.b]
-    border[graph.a[cut]] = border[graph.b[cut]] = True
-    local = divide(graph, is_seed | border, height, contrast)
-    names = number[local.summit]
+    local = divide(graph, is_seed, is_ghost & ~is_seed, height, contrast)
     if comm.size == 1:
-        return local._replace(summit=names)
-    peak = np.zeros(len(names))
+        return local._replace(summit=number[local.summit])
+    peak = np.zeros(len(local.summit))
     np.maximum.at(peak, local.basin, height)
-    highest = np.zeros(len(names), int)
-    on_top = np.flatnonzero(height >= peak[local.basin])
-    highest[local.basin[on_top]] = number[on_top]
-    mine = (names, peak, highest, names[local.between.a], names[local.between.b], local.between.weight)
-    every_name, peak, highest, a, b, weight = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
-    order = np.argsort(-peak, kind="stable")
-    known, first = np.unique(every_name[order], return_index=True)
-    seeded = np.isin(known, number[is_seed])
+    name = from_owners(number[local.summit][local.basin])  # of each vertex's part: its summit's number
+    names, is_own = name[local.summit], (is_seed | ~is_ghost)[local.summit]
+    links = Graph(names[local.between.a], names[local.between.b], local.between.weight).without_loops().strongest()
+    parts = comm.allgather((names[is_own], peak[is_own], *links))
+    names, peaks, a, b, weight = map(np.concatenate, zip(*parts, strict=True))
+    known, index = np.unique(names, return_inverse=True)
+    peak = np.zeros(len(known))
+    np.maximum.at(peak, index, peaks)
     links = Graph(np.searchsorted(known, a), np.searchsorted(known, b), weight)
-    whole = divide(links, seeded, peak[order][first], contrast)
-    summit = np.where(seeded, known, highest[order][first])[whole.summit]
-    return Division(whole.basin[np.searchsorted(known, names)][local.basin], whole.between, summit)
+    whole = divide(links, np.isin(known, number[is_seed]), np.zeros(len(known), bool), peak, contrast)
+    return Division(whole.basin[np.searchsorted(known, name)], whole.between, known[whole.summit])
