@@ -28,7 +28,8 @@ def _resolved(node: Any) -> Any:
 
 
 def deck_schema() -> dict[str, Any]:
-    classes = [Model, Spacing, Decay, *(kind for _, kinds, _ in _FAMILIES.values() for kind in kinds.values())]
+    classes: list[Any] = [Model, Spacing, Decay]
+    classes += [kind for _, kinds, _ in _FAMILIES.values() for kind in kinds.values()]
     definitions = _resolved(models_json_schema([(kind, "validation") for kind in classes])[1]["$defs"])
     for mark, (tag, kinds, short) in _FAMILIES.items():
         for name, kind in kinds.items():

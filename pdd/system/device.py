@@ -49,7 +49,8 @@ class Device:
         elements = np.stack(np.broadcast_arrays(*application.sites), axis=1)
         node = self.layout.site_node[elements[:, :2]]
         owned = (node >= 0) & (node < self.mesh.local.owned)
-        kind = sum(self.layout.medium[sites] * len(self.blocks) ** k for k, sites in enumerate(elements.T[:3]))
+        media = self.layout.medium[elements[:, :3]]
+        kind = media @ len(self.blocks) ** np.arange(media.shape[1])
         for value in np.unique(kind[owned.any(axis=1)]):
             counted = np.flatnonzero((kind == value) & owned[:, 0])
             chosen = np.r_[counted, np.flatnonzero((kind == value) & ~owned[:, 0] & owned[:, -1])]
