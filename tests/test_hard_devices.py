@@ -66,6 +66,17 @@ def test_random_device(number):
     assert verdict in ("reached", "fold"), remark
 
 
+def test_a_cold_wide_gap_diode_comes_back_from_two_kilovolts():
+    verdict, remark, _ = outcome(Draw(23, 119).deck(), [])
+    assert verdict == "reached", remark
+
+
+def test_a_linear_solver_that_stops_short_is_not_taken_for_convergence():
+    deck = stack((1, -1e18), (1, 1e17)) | {"analysis": sweep("left", 0.9)}
+    with pytest.raises(pdd.ConvergenceError):
+        run(deck, petsc_options="-ksp_atol 1e3")  # every step is zero
+
+
 def test_falls_back_from_a_failing_iterative_solver():
     deck = stack((1, -1e18), (1, 1e17), heated=True) | {"analysis": sweep("left", 0.9)}
     result = run(deck, petsc_options="-pc_type fieldsplit -fieldsplit_potential_pc_type jacobi -ksp_max_it 2")

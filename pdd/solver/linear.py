@@ -66,6 +66,15 @@ class LinearSolver:
     def is_multigrid(self) -> bool:
         return self.is_split and not self._is_factored
 
+    @property
+    def _measures_volts(self) -> bool:
+        return self.ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+
+    @property
+    def error(self) -> float:
+        """The root mean square of what the last solve has left, in volts, if the Krylov method can tell."""
+        return self.ksp.getResidualNorm() / self._unknowns.total**0.5 if self._measures_volts else 0.0
+
     def review(self) -> None:
         """Between Newton solves."""
         if self._is_free and self._overspent > 4 * _COST_OF_FACTORING:
@@ -134,7 +143,7 @@ class LinearSolver:
         self._digits = -np.log10(relative)
         most = int(30 + self._patience * self._digits)
         given, prefix = self._options.given, self.ksp.getOptionsPrefix() or ""
-        ours = {"rtol": relative, "atol": absolute, "max_it": most}
+        ours = {"rtol": relative, "atol": absolute if self._measures_volts else 1e-50, "max_it": most}
         self.ksp.setTolerances(**{name: value for name, value in ours.items() if f"{prefix}ksp_{name}" not in given})
 
     def solve(self, right: np.ndarray, tolerance: float, guess: np.ndarray | None = None) -> np.ndarray:

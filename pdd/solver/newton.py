@@ -132,13 +132,15 @@ class Newton:
         try:
             if self.trouble:
                 raise LinearFailure
-            step = self._border.complete(-self.linear.finish(self._f, y), self._missed, self._response)
+            step, error = -self.linear.finish(self._f, y), self.linear.error
+            step = self._border.complete(step, self._missed, self._response)
         except LinearFailure:
             self.trouble = "the linear solver failed"
             y.zeroEntries()
             return True
         self.last_step = step * self.updates.weight
-        self.sizes.append(self.updates.size(step))
+        # A small step proves nothing if the linear solve has left more than that undone.
+        self.sizes.append(max(self.updates.size(step), error / self.updates.thermal_voltage))
         self.shifts.append(self.updates.size_without_carriers(step))
         solution = self.device.assembler.solution
         step = self.updates.newton(solution, step)

@@ -32,8 +32,8 @@ def prefixed(prefix: str, preset: Preset) -> Preset:
 _PIVOTS = prefixed("pc_factor_", {"zeropivot": 1e-300})
 _PIVOTS |= prefixed("sub_", _PIVOTS) | prefixed("redundant_", _PIVOTS)
 
-# Left preconditioning makes the residual's norm an estimate of the error, in volts.
-_KRYLOV = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_gmres_restart": 30}
+# GMRES is preconditioned from the left, which makes the residual's norm an estimate of the error, in volts.
+_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 30}
 
 
 def prefers_split(device: Device) -> bool:
