@@ -13,7 +13,8 @@ _RANK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLUR
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 _INSTRUCTIONS = """PETSc is missing ({error}). pdd needs petsc4py and mpi4py, built on one MPI. Any of these gives them:
   in a checkout of pdd    scripts/with-env pdd ...   (installs Debian's packages)
-  Debian or Ubuntu        apt-get install python3-petsc4py python3-mpi4py, and a venv with --system-site-packages
+  Debian or Ubuntu        apt-get install python3-petsc4py python3-mpi4py, a venv with --system-site-packages,
+                          and: export PETSC_DIR=$(echo /usr/lib/petscdir/petsc3*/*-real)
   conda                   conda install -c conda-forge petsc4py mpi4py
   a cluster               load its PETSc and petsc4py modules
   from source (slow)      pip install numpy cython setuptools petsc, then pip install --no-build-isolation petsc4py"""
