@@ -68,6 +68,8 @@ def device_figures(mesh: Arrays, deck: dict[str, Any], focus: np.ndarray) -> Ite
             axes.plot(*flat[contact == n].T, "s", markersize=3, label=name, clip_on=plane is not None)[0]
             for n, name in enumerate(deck["contacts"])
         ]
+        for mark in marks:  # a large contact must not hide a small one
+            mark.set_zorder(2 + 1 / (1 + len(mark.get_xydata())))
         handles = [*legend, *marks]
         figure.legend(handles, [h.get_label() for h in handles], loc="outside right upper", fontsize="small")
         axes.set_title(f"Regions{where}" + ", and contacts seen through them" * bool(where), fontsize="medium")
