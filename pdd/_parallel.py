@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from types import SimpleNamespace
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,21 +13,28 @@ Communicator: TypeAlias = Any  # mpi4py's; importing that would start MPI
 T = TypeVar("T")
 
 
+ALONE: Communicator = SimpleNamespace(rank=0, size=1)  # for work on one rank, with no need of MPI
+
+
+class _Failure(NamedTuple):
+    error: Exception
+
+
 @contextmanager
 def together(comm: Communicator) -> Iterator[None]:
-    """Around work without communication: an error on any rank is raised on all."""
+    """An error on any rank is raised on all. Within, ranks may communicate by `gathered`, or right after one."""
     error: Exception | None = None
     try:
         yield
     except Error as caught:
+        if getattr(caught, "_known_on", None) == id(comm):
+            raise
         error = caught
     except OSError as caught:
         error = Error(f"{caught.filename or 'input or output'}: {caught.strerror or caught}")
     except MemoryError:
         error = Error("out of memory: use a coarser mesh or more machines")
-    for found in gathered(comm, error):
-        if found is not None:
-            raise found
+    gathered(comm, error and _Failure(error))
 
 
 def on_root(comm: Communicator, work: Callable[[], T]) -> T:
@@ -48,8 +56,13 @@ def total(comm: Communicator, values: Any) -> np.ndarray:
 
 
 def gathered(comm: Communicator, value: T) -> list[T]:
-    """Each rank's value."""
-    return [value] if comm.size == 1 else comm.allgather(value)
+    """Each rank's value. A rank that has failed within `together` answers with its error, which all then raise."""
+    values = [value] if comm.size == 1 else comm.allgather(value)
+    for found in values:
+        if type(found) is _Failure:
+            found.error._known_on = id(comm)  # type: ignore[attr-defined]
+            raise found.error
+    return values
 
 
 def largest(comm: Communicator, values: Any) -> float:

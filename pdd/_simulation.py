@@ -10,10 +10,8 @@ from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
-from pdd._levels import distributed_device, guide_of
-from pdd._parallel import Communicator, gathered, on_root, together
+from pdd._levels import device_on, guide_of, mesh_of
+from pdd._parallel import Communicator, gathered, on_root
 from pdd._signals import Signals
 from pdd._version import VERSION
 from pdd.analyses import small_signal, steady, thermal_impedance, transient
@@ -25,7 +23,6 @@ from pdd.assembly.validity import check_validity
 from pdd.deck.analyses import Analysis
 from pdd.deck.model import Model
 from pdd.errors import ConvergenceError, Error, Interrupted
-from pdd.mesh.build import build_mesh
 from pdd.mesh.interpolation import stencil
 from pdd.results import CHECKPOINT, FORMAT_VERSION, xdmf
 from pdd.results.checkpoint import Checkpoint, is_on_mended_mesh
@@ -34,7 +31,7 @@ from pdd.results.folder import Folder
 from pdd.results.hdf5 import Rows
 from pdd.results.recorder import Recorder, blank_record
 from pdd.results.result import Result
-from pdd.results.start import read_start
+from pdd.results.start import shared_start
 from pdd.results.stored import FolderStore, MemoryStore
 from pdd.solver import presets
 from pdd.solver.options import Options
@@ -78,10 +75,10 @@ class Simulation:
             stack.enter_context(closing(self._signals)).catch(signal.SIGUSR1)
             options = stack.enter_context(closing(Options(words)))
             options.check()
-            device = stack.enter_context(closing(self._device(output if resume else None)))
+            device = stack.enter_context(closing(self._device(options, output if resume else None)))
             with options.blamed():
                 device.section.dm.viewFromOptions("-dm_view")
-            self._start = start and on_root(self.comm, lambda: read_start(start, self.model, device.mesh.local.axes))
+            self._start = start and shared_start(self.comm, start, self.model, device.mesh.local.axes)
             self._guide = guide_of(device, options, self._poll, stack)
             stack.callback(delattr, self, "_guide")
             solver = DeviceSolver(device, options, self.console.warn, self._poll)
@@ -132,16 +129,15 @@ class Simulation:
             self.summary, MemoryStore(self.comm, self.mesh_datasets, self.recorder.rows, self.recorder.fields)
         )
 
-    def _device(self, resumed: Path | None) -> Device:
+    def _device(self, options: Options, resumed: Path | None) -> Device:
         self._is_mended = not resumed or on_root(self.comm, lambda: is_on_mended_mesh(resumed / CHECKPOINT))
-        whole, admit = None, admission(self.model, self.comm)
-        with together(self.comm):
-            if self.comm.rank == 0:
-                whole = build_mesh(self.model, admit, self._is_mended)
-                self.mesh_datasets = xdmf.mesh_datasets(whole)
-        for warning in self.comm.bcast(whole and whole.warnings):
+        mesh = mesh_of(self.model, self.comm, options, admission(self.model, self.comm), self._is_mended)
+        self.mesh_datasets = xdmf.mesh_datasets(mesh)
+        for warning in mesh.warnings:
             self.console.warn(warning)
-        return distributed_device(self.model, whole, self.comm)
+        local = mesh.voronoi
+        del mesh  # its cells are not needed while the assembler is set up
+        return device_on(self.model, local, self.comm)
 
     def _begin(self, resume: bool) -> None:
         model, solver, folder = self.model, self._solver, self._folder
@@ -186,7 +182,7 @@ class Simulation:
         self._counted = (self._started, 0, 0)
         self._saved, self._saving_time = time.perf_counter(), 0.0
         if folder:
-            folder.write_mesh(self.mesh_datasets, MPI.COMM_SELF)
+            folder.write_mesh(self.mesh_datasets)
             self.mesh_datasets = {}
         self._write_summary()
         method = "fieldsplit" if solver.linear.sparse.is_split else "direct"
@@ -206,7 +202,8 @@ class Simulation:
         solver.on_move = self._moved
         if self._start and not solver.has_point:
             (donor, regions, source, settings), self._start, self._index = self._start, None, 0
-            if not biasing.start_from(stencil(donor, solver.device.mesh.local, regions), source, settings):
+            weights = stencil(self.comm, donor, donor.site_keys(), solver.device.mesh.local, regions)
+            if not biasing.start_from(weights, source, settings):
                 self.console.warn("the stored state is no help here, so its bias was reached from equilibrium")
         if self._index < 0:
             biasing.switch_on()

@@ -115,9 +115,9 @@ def manufactured_errors(dimension: int, refine: int) -> np.ndarray:
         "contacts": {"near": {"box": {"x": 0}}, "far": {"box": {"x": SIZE}}},
     }
     model = pdd.Deck(tables)._model
-    mesh = DistributedMesh(build_mesh(model).voronoi, comm, 1)
+    mesh = DistributedMesh(build_mesh(model).voronoi, comm)
     points, volume = mesh.local.points[:, :dimension], mesh.local.site_values["volume"]
-    with closing(Device(model, DistributedMesh(mesh.local, comm, 1))) as plain:
+    with closing(Device(model, DistributedMesh(mesh.local, comm))) as plain:
         exact = Manufactured(neutral_potential(plain, halvings=50)[plain.unknowns.dofs[0, 0]])
 
     def add_sources(ledger: Any, site: Any, amounts: list[Any]) -> None:

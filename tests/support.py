@@ -115,5 +115,5 @@ def assembled(tables):
     from pdd.mesh.distribution.plex import DistributedMesh
 
     model = pdd.Deck(tables)._model
-    with closing(Device(model, DistributedMesh(build_mesh(model).voronoi, comm, 1))) as device:
+    with closing(Device(model, DistributedMesh(build_mesh(model).voronoi, comm))) as device:
         yield device

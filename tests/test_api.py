@@ -90,7 +90,9 @@ def test_missing_petsc_gives_instructions(tmp_path):
 
 
 def test_imports_run_one_way():
-    order = "_version errors _parallel _memory _runtime _signals _units _tables autodiff physics materials deck"
+    order = (
+        "_version errors _parallel _memory _runtime _bindings _signals _units _tables autodiff physics materials deck"
+    )
     order += " examples mesh equations assembly solver analyses results report _levels _simulation _doctor api cli"
     order += " __init__ __main__"
     order = order.split()
@@ -102,6 +104,6 @@ def test_imports_run_one_way():
         assert all(order.index(name) <= order.index(layer) for name in used), path
         assert (
             order.index(layer) >= order.index("mesh")
-            or layer == "_runtime"
+            or layer in ("_runtime", "_bindings")
             or not re.search("import.*PETSc|from mpi4py", text)
         )

@@ -55,7 +55,7 @@ def test_all_errors_come_at_once_with_their_lines(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"mesh.refine": 20, "mesh.y": [[0, 1], [1, 1]]}, "the limit is 50,000,000"),
+        ({"mesh.refine": 20, "mesh.y": [[0, 1], [1, 1]]}, "the limit is 100,000,000"),
         ({"analysis.dc.sweep": {"contact": "left", "start": 0, "stop": 1, "step": 1e-12}}, "100,000 points"),
         ({"physics.temperature": "9 m**9**9**9"}, "not a known unit"),
         ({"physics.temperature": "3 V"}, "cannot be converted"),
@@ -103,7 +103,7 @@ def test_fuzzed_decks_are_read_or_refused(name, tmp_path):
     ]
     keys, text = list(leaves(deck.to_dict())), examples.locate(name).read_bytes()
 
-    def admit(nodes, _):
+    def admit(nodes, *_):
         if nodes > 1e5:
             raise pdd.InputError("large")
 

@@ -30,7 +30,8 @@ class Guide:
         """The fine point at these settings, or None where the fine mesh has to find its own way."""
         if self._resting_since is not None:  # in a dense sweep, the fine mesh's own predictor is cheaper
             steps, self._resting_since = fine.newton.iterations - self._resting_since, fine.newton.iterations
-            if steps <= control.AIMED_NEWTON_STEPS and _is_small_step(fine, settings):
+            present = dict(zip(fine.contacts, fine.voltages(fine.point), strict=True))
+            if steps <= control.AIMED_NEWTON_STEPS and is_small_step(present, settings):
                 return None
             self._resting_since = None
         if self._failures >= control.MOST_FAILED_TRANSFERS:
@@ -81,11 +82,9 @@ class Guide:
         return interpolated(fine.device, self._stencil, snapshot(self._coarse.device, self._coarse.point.solution))
 
 
-def _is_small_step(solver: DeviceSolver, settings: Settings) -> bool:
-    present = dict(zip(solver.contacts, solver.voltages(solver.point), strict=True))
-    return all(
-        s.voltage is not None and abs(s.voltage - present[name]) <= control.FIRST_STEP for name, s in settings.items()
-    )
+def is_small_step(voltages: dict[str, float], settings: Settings) -> bool:
+    longest = 1.001 * control.FIRST_STEP  # with room for rounding
+    return all(s.voltage is not None and abs(s.voltage - voltages[name]) <= longest for name, s in settings.items())
 
 
 def _agree(solver: DeviceSolver, fine: OperatingPoint, coarse: OperatingPoint) -> bool:

@@ -14,18 +14,15 @@ from pdd.solver.equilibrium import poisson
 
 
 class Snapshot(NamedTuple):
-    """A whole solution, on every rank."""
+    """A solution."""
 
-    sites: np.ndarray  # (site, field)
+    sites: np.ndarray  # (site, field), of this rank's own sites
     terminals: np.ndarray  # (terminal, field)
 
 
 def snapshot(device: Device, solution: np.ndarray) -> Snapshot:
     mesh, by_site = device.mesh.local, np.append(solution, 0.0)[device.unknowns.dofs]
-    own, whole = np.zeros((2, device.mesh.sites, by_site.shape[1]))
-    own[mesh.site_number[: mesh.owned_sites]] = by_site[: mesh.owned_sites]
-    device.comm.Allreduce(own, whole)
-    return Snapshot(whole, by_site[device.layout.terminals])
+    return Snapshot(by_site[: mesh.owned_sites], by_site[device.layout.terminals])
 
 
 def interpolated(device: Device, stencil: Stencil, source: Snapshot) -> np.ndarray:
@@ -33,8 +30,7 @@ def interpolated(device: Device, stencil: Stencil, source: Snapshot) -> np.ndarr
 
     Each density is taken as the lesser of the two that are right for pure drift and for pure diffusion.
     """
-    weights = stencil.weights.astype(float)
-    stencil = stencil._replace(weights=weights / weights.sum(axis=1, keepdims=True))
+    source = source._replace(sites=stencil.fetch(source.sites))
     by_site = np.stack([stencil.linear(values) for values in source.sites.T], axis=1)
     voltage = BOLTZMANN * (device.model.physics.temperature + TEMPERATURE_UNIT * by_site[:, TEMPERATURE])
     has_carriers = device.layout.has[: len(by_site), HOLES]

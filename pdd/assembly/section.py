@@ -22,9 +22,8 @@ class Section:
         self._mesh, self._unknowns, owned = mesh, unknowns, unknowns.owned
         nodes = np.zeros(unknowns.size + 1, int)
         nodes[unknowns.dofs] = node
-        self._by_vertex = np.argsort(mesh.vertices[: mesh.local.owned])
-        nodes = np.where(nodes[:owned] < 0, self._by_vertex[:1].sum(), nodes[:owned])
-        self.order = np.argsort(mesh.vertices[nodes], kind="stable")  # the unknown at each place of a DM's vector
+        nodes = np.maximum(nodes[:owned], 0)
+        self.order = np.argsort(nodes, kind="stable")  # the unknown at each place of a DM's vector
         self.place = np.argsort(self.order)
         keys = unknowns.split[:owned].astype(int) * len(mesh.vertices) + nodes
         counts = np.bincount(keys, minlength=len(FIELDS) * len(mesh.vertices)).reshape(len(FIELDS), -1)
@@ -34,9 +33,9 @@ class Section:
     def _with_fields(self, counts: dict[str, np.ndarray]) -> PETSc.DM:
         """A DM on the same mesh, with this many unknowns of each field at each of this rank's nodes."""
         mesh, dm = self._mesh, self._mesh.plex.clone()
-        section, vertices = PETSc.Section().create(mesh.comm), mesh.vertices.tolist()
+        section, vertices = PETSc.Section().create(mesh.comm), mesh.vertices
         section.setNumFields(len(counts))
-        section.setChart(*dm.getDepthStratum(0))
+        section.setChart(vertices.start, vertices.stop)
         by_field = [mesh.from_owners(count) for count in counts.values()]
         for field, name in enumerate(counts):
             section.setFieldName(field, name)
@@ -52,7 +51,7 @@ class Section:
     def extended(self, name: str, count: int) -> PETSc.DM:
         """A new DM with a further field, whose `count` values follow all others in this rank's part of a vector."""
         counts = np.zeros(len(self._mesh.vertices), np.int64)
-        counts[self._by_vertex[-1:]] = count
+        counts[: self._mesh.local.owned][-1:] = count
         return self._with_fields(self._counts | {name: counts})
 
     def numbers(self) -> np.ndarray:

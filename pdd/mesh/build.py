@@ -1,118 +1,185 @@
-"""From a deck to the whole mesh of its device, on one rank."""
+"""From a deck to the mesh of its device. Each rank builds its own part; the first reads any file."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pdd._parallel import ALONE, Communicator, together
 from pdd.deck.device import AXES
 from pdd.deck.model import Model
 from pdd.deck.source import Problem
 from pdd.mesh import interfaces
 from pdd.mesh.cells import CellMesh
 from pdd.mesh.contacts import find_contacts, near_misses
+from pdd.mesh.distribution.part import Part, scattered
+from pdd.mesh.distribution.partition import partition
 from pdd.mesh.films import film_thickness
 from pdd.mesh.geometry.anisotropy import anisotropic_couplings
 from pdd.mesh.geometry.control_volumes import Geometry
 from pdd.mesh.geometry.repair import Repair, repair
-from pdd.mesh.grid import grid_size, make_grid
+from pdd.mesh.grid import grid_part, grid_size
 from pdd.mesh.profiles import site_profiles
 from pdd.mesh.quality import unresolved_junctions
 from pdd.mesh.voronoi import VoronoiMesh
 from pdd.physics.constants import MICRON
 
-MAX_NODES = 50_000_000
+MAX_NODES = 100_000_000  # PETSc counts in 32 bits, and a transient's vector has 10 to 20 values a node
 _WORST_REPAIR = 2e-3  # of a conductance: a hundred times what is left on ordinary tetrahedra
-Admission = Callable[[float, int], None]  # given the number of nodes and the dimension, raises if they do not fit
+# Given the number of nodes, the dimension, and whether one rank is to hold them all, it raises if they do not fit.
+Admission = Callable[[float, int, bool], None]
+
+
+Partitioner = Callable[[np.ndarray, int], np.ndarray]  # collective: from the first rank's edges and nodes to ranks
 
 
 @dataclass
 class DeviceMesh:
-    cells: CellMesh
+    """One rank's part, or else the whole."""
+
+    part: Part
     voronoi: VoronoiMesh
     repair: Repair
     warnings: list[str]
     notes: list[str]  # how the files were understood
 
+    @property
+    def cells(self) -> CellMesh:
+        return self.part.cells
 
-def build_mesh(model: Model, admit: Admission = lambda nodes, dimension: None, mend: bool = True) -> DeviceMesh:
-    """Without `mend`, no node of a file is moved or added, as for a run that format 1 began."""
 
-    def check_size(nodes: float, dimension: int) -> None:
+def build_mesh(
+    model: Model,
+    admit: Admission = lambda nodes, dimension, is_whole: None,
+    mend: bool = True,
+    comm: Communicator = ALONE,
+    partitioner: Partitioner | None = None,
+) -> DeviceMesh:
+    """Collective. Without `mend`, no node of a file is moved or added, as for a run that format 1 began."""
+    with together(comm):
+        return _Builder(model, admit, mend, comm, partitioner if comm.size > 1 else None).build()
+
+
+@dataclass
+class _Builder:
+    model: Model
+    admit: Admission
+    mend: bool
+    comm: Communicator
+    partitioner: Partitioner | None
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def overlap(self) -> int:
+        return 1 + self.model.physics.needs_field_vector
+
+    def build(self) -> DeviceMesh:
+        model, warnings, notes = self.model, self.warnings, self.notes
+        whole = self._file_cells() if model.mesh.file and self.comm.rank == 0 else None
+        part = self._refined(self._scattered(whole)) if model.mesh.file else self._grid()
+        model.source.refuse(_symmetry_problems(model, part.cells))
+        geometry, repaired = self._repaired(part)
+        if self.mend and repaired.error > _WORST_REPAIR:
+            better = whole and self._remeshed(self._refined(Part.whole(whole)).cells, repaired.error)
+            if any(part.gathered(bool(better))):
+                error, (geometry, repaired) = repaired.error, self._repaired(self._scattered(better))
+                added, part = geometry.part.nodes - part.nodes, geometry.part
+                notes.append(
+                    f"mesh: its cells conducted {error:.1%} wrongly, so they were made anew, with {added:,} more nodes"
+                )
+        if repaired.error > 0.01:
+            problem = f"badly shaped cells can put conductances out by {repaired.error:.0%}; `pdd check` says where"
+            warnings.append(model.source.describe(("mesh",), problem))
+        voronoi = _voronoi(model, geometry, warnings, notes).about(part.is_own, self.overlap)
+        warnings += near_misses(model, whole) if whole else ()
+        warnings += [model.source.describe(("mesh",), text) for text in unresolved_junctions(model, part, voronoi)]
+        return DeviceMesh(part, voronoi, repaired, *part.gathered((warnings, notes))[0])
+
+    def _check_size(self, nodes: float, dimension: int, is_whole: bool) -> None:
         if nodes > MAX_NODES:
-            problem = (
-                f"has {float(nodes):.3g} nodes, and the limit is {MAX_NODES:,}; use larger spacings or less refine"
+            remedy = "use larger spacings or less refine"
+            raise self.model.source.error(
+                ("mesh",), f"has {float(nodes):.3g} nodes, and the limit is {MAX_NODES:,}; {remedy}"
             )
-            raise model.source.error(("mesh",), problem)
-        admit(nodes, dimension)
+        self.admit(nodes, dimension, is_whole)
 
-    warnings: list[str] = []
-    notes: list[str] = []
-    cells = _file_cells(model, check_size, mend, warnings, notes) if model.mesh.file else _grid_cells(model, check_size)
-    model.source.refuse(_symmetry_problems(model, cells))
-    geometry = Geometry(cells, cells.axes[0] if model.mesh.cylindrical else None)
-    repaired = repair(geometry)
-    if mend and repaired.error > _WORST_REPAIR and (better := _remeshed(model, geometry, repaired, check_size)):
-        added = len(better[0].mesh.points) - len(cells.points)
-        notes.append(
-            f"mesh: its cells conducted {repaired.error:.1%} wrongly, so they were made anew, with {added:,} more nodes"
-        )
-        (geometry, repaired), cells = better, better[0].mesh
-    if repaired.error > 0.01:
-        problem = f"badly shaped cells can put conductances out by {repaired.error:.0%}; `pdd check` says where"
-        warnings.append(model.source.describe(("mesh",), problem))
-    voronoi = _voronoi(model, geometry, warnings, notes)
-    warnings += near_misses(model, cells) if model.mesh.file else ()
-    warnings += [model.source.describe(("mesh",), text) for text in unresolved_junctions(model, cells, voronoi)]
-    return DeviceMesh(cells, voronoi, repaired, warnings, notes)
+    def _geometry(self, part: Part) -> Geometry:
+        return Geometry(part, part.cells.axes[0] if self.model.mesh.cylindrical else None)
 
+    def _repaired(self, part: Part) -> tuple[Geometry, Repair]:
+        geometry = self._geometry(part)
+        return geometry, repair(geometry, len(self.model.regions))
 
-def _grid_cells(model: Model, check_size: Admission) -> CellMesh:
-    dimension = len(model.mesh.pins())
-    model.source.refuse(_missing_axes(model, tuple(range(dimension))))
-    nodes, filled = grid_size(model)
-    check_size(nodes if nodes > MAX_NODES else max(filled, nodes / 10), dimension)
-    mesh = make_grid(model)
-    for k, region in enumerate(model.regions.values()):
-        mesh.cells[0].region[mesh.has_centre_in(mesh.cells[0].nodes, region.box)] = k
-    return _without_void(model, mesh)
+    def _scattered(self, whole: CellMesh | None) -> Part:
+        edges, owners = np.zeros((0, 2), np.int32), np.zeros(0, np.int32)
+        if whole and self.comm.size > 1:
+            geometry = Geometry(Part.whole(whole), None)
+            edges, coupling = geometry.site_node[geometry.edges], np.abs(geometry.coupling)
+            del geometry
+            owners = (
+                owners if self.partitioner else partition(whole.points[:, whole.axes], edges, coupling, self.comm.size)
+            )
+        if self.partitioner:
+            owners = self.partitioner(edges, len(whole.points) if whole else 0)
+        return scattered(self.comm, whole, owners, self.overlap)
 
+    def _grid(self) -> Part:
+        model, dimension = self.model, len(self.model.mesh.pins())
+        model.source.refuse(_missing_axes(model, tuple(range(dimension))))
+        nodes, filled = grid_size(model)
+        self._check_size(nodes if nodes > MAX_NODES else max(filled, nodes / 10), dimension, bool(self.partitioner))
+        if self.partitioner:
+            return self._scattered(
+                replace(self, comm=ALONE, partitioner=None)._grid().cells if not self.comm.rank else None
+            )
+        part = grid_part(model, self.comm, self.overlap)
+        present = part.joined(np.flatnonzero(np.bincount(part.cells.cells[0].region))) if part else np.zeros(0)
+        ends = [(axis, pins[0][0], pins[-1][0]) for axis, pins in zip(AXES, model.mesh.pins(), strict=False)]
+        _refuse_absent(model, present, ", ".join(f"{axis} = {low:g} to {high:g}" for axis, low, high in ends) + " um")
+        assert part
+        return part
 
-def _remeshed(
-    model: Model, geometry: Geometry, repaired: Repair, check_size: Admission
-) -> tuple[Geometry, Repair] | None:
-    from pdd.mesh.geometry.remeshing import remeshings
+    def _refined(self, part: Part) -> Part:
+        from pdd.mesh.readers.refinement import refined_part
 
-    best, least = None, repaired.error / 2
-    for cells in remeshings(model, geometry.mesh):
-        check_size(len(cells.points), cells.dimension)
-        candidate = Geometry(_in_near_order(cells), geometry.radius_axis)
-        if (found := repair(candidate)).error < least:
-            best, least = (candidate, found), found.error / 2  # more nodes must be worth it
-        if found.error < _WORST_REPAIR:
-            break
-    return best
+        for _ in range(self.model.mesh.refine * self.mend):
+            part = refined_part(part, self.overlap)
+        return part
 
+    def _remeshed(self, whole: CellMesh, error: float) -> CellMesh | None:
+        from pdd.mesh.geometry.remeshing import remeshings
 
-def _file_cells(model: Model, check_size: Admission, mend: bool, warnings: list[str], notes: list[str]) -> CellMesh:
-    from pdd.mesh.readers import defects, files, refinement  # they import scipy, which a grid does without
+        self._check_size(len(whole.points), whole.dimension, True)
+        best, least = None, error / 2
+        for cells in map(_in_near_order, remeshings(self.model, whole)):
+            self._check_size(len(cells.points), cells.dimension, True)
+            if (found := self._repaired(Part.whole(cells))[1].error) < least:
+                best, least = cells, found / 2  # more nodes must be worth it
+            if found < _WORST_REPAIR:
+                break
+        return best
 
-    mesh = files.load_cells(model, notes)
-    model.source.refuse(_missing_axes(model, mesh.axes))
-    mesh = _without_void(model, mesh)
-    if mend:
-        files.snap_to_boxes(model, mesh)
-    mesh = defects.with_slanted_cells_split(mesh)
-    model.source.refuse((("mesh", key), problem) for key, problem in defects.cell_defects(model, mesh))
-    model.source.refuse((("mesh", key), problem) for key, problem in defects.loose_joints(model, mesh))
-    if (size := np.ptp(mesh.points, axis=0).max()) > 1e4:
-        warnings.append(
-            model.source.describe(("mesh", "unit"), f"the device is {size / 1e4:.3g} cm across; is the unit right?")
-        )
-    check_size(len(mesh.points) * 2 ** (mesh.dimension * model.mesh.refine), mesh.dimension)
-    for _ in range(model.mesh.refine):
-        mesh = refinement.refined(mesh)
-    return _in_near_order(mesh)
+    def _file_cells(self) -> CellMesh:
+        from pdd.mesh.readers import defects, files, refinement  # they import scipy, which a grid does without
+
+        model = self.model
+        mesh = files.load_cells(model, self.notes)
+        model.source.refuse(_missing_axes(model, mesh.axes))
+        _refuse_absent(model, np.concatenate([np.unique(cells.region) for cells in mesh.cells]), mesh.extent)
+        mesh = mesh.without_void()
+        if self.mend:
+            files.snap_to_boxes(model, mesh)
+        mesh = defects.with_slanted_cells_split(mesh)
+        model.source.refuse((("mesh", key), problem) for key, problem in defects.cell_defects(model, mesh))
+        model.source.refuse((("mesh", key), problem) for key, problem in defects.loose_joints(model, mesh))
+        if (size := np.ptp(mesh.points, axis=0).max()) > 1e4:
+            problem = f"the device is {size / 1e4:.3g} cm across; is the unit right?"
+            self.warnings.append(model.source.describe(("mesh", "unit"), problem))
+        self._check_size(len(mesh.points) * 2 ** (mesh.dimension * model.mesh.refine), mesh.dimension, not self.mend)
+        for _ in range(0 if self.mend else model.mesh.refine):  # format 1 has the nodes in this order
+            mesh = refinement.refined(mesh, np.arange(len(mesh.points)))[0]
+        return _in_near_order(mesh)
 
 
 def _in_near_order(mesh: CellMesh) -> CellMesh:
@@ -125,11 +192,9 @@ def _in_near_order(mesh: CellMesh) -> CellMesh:
     return mesh.renumbered(reverse_cuthill_mckee(graph))
 
 
-def _without_void(model: Model, mesh: CellMesh) -> CellMesh:
-    present = set(np.concatenate([np.unique(cells.region) for cells in mesh.cells]))
-    problem = f"has no cells: it lies outside the mesh ({mesh.extent}), or later regions cover it"
+def _refuse_absent(model: Model, present: np.ndarray, extent: str) -> None:
+    problem = f"has no cells: it lies outside the mesh ({extent}), or later regions cover it"
     model.source.refuse((("regions", name), problem) for k, name in enumerate(model.regions) if k not in present)
-    return mesh.without_void()
 
 
 def _missing_axes(model: Model, axes: tuple[int, ...]) -> Iterator[Problem]:
@@ -147,7 +212,7 @@ def _missing_axes(model: Model, axes: tuple[int, ...]) -> Iterator[Problem]:
 def _symmetry_problems(model: Model, mesh: CellMesh) -> Iterator[Problem]:
     if model.mesh.cylindrical and mesh.dimension == 3:
         yield ("mesh", "cylindrical"), "is for 1D and 2D meshes, and this one is 3D"
-    elif model.mesh.cylindrical and mesh.points[:, mesh.axes[0]].min() < -mesh.tolerance:
+    elif model.mesh.cylindrical and mesh.bounds[0, mesh.axes[0]] < -mesh.tolerance:
         yield (
             ("mesh", "cylindrical"),
             f"{AXES[mesh.axes[0]]} is the radius and cannot be negative; the mesh spans {mesh.extent}",
@@ -172,11 +237,11 @@ def _voronoi(model: Model, geometry: Geometry, warnings: list[str], notes: list[
     return VoronoiMesh(
         points * MICRON,
         geometry.mesh.axes,
-        np.arange(len(points)),
+        geometry.part.number,
         len(points),
         geometry.site_node,
         geometry.site_region,
-        np.arange(len(geometry.site_node)),
+        geometry.site_numbers(),
         values,
         geometry.edges,
         couplings,

@@ -57,6 +57,15 @@ class CellMesh:
     cells: list[Cells]
     groups: dict[str, list[np.ndarray]] = field(default_factory=dict)  # the facets of contacts that have no box
     point_data: dict[str, np.ndarray] = field(default_factory=dict)  # by node, or (node, region)
+    whole_bounds: np.ndarray | None = None  # if this is a part of a mesh
+    is_complete: np.ndarray | None = None  # and then which nodes have all their cells here
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The whole mesh's lowest and highest corner."""
+        if self.whole_bounds is not None:
+            return self.whole_bounds
+        return np.array([(column.min(), column.max()) for column in self.points.T]).T
 
     @property
     def dimension(self) -> int:
@@ -64,20 +73,20 @@ class CellMesh:
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
-        return axes_of(self.points)
+        return axes_of(self.bounds)
 
     @property
     def extent(self) -> str:
-        ends = [(AXES[axis], self.points[:, axis].min(), self.points[:, axis].max()) for axis in self.axes]
+        ends = [(AXES[axis], *self.bounds[:, axis]) for axis in self.axes]
         return ", ".join(f"{axis} = {low:g} to {high:g}" for axis, low, high in ends) + " um"
 
-    def place(self, point: np.ndarray) -> str:
+    def place(self, point: Sequence[float] | np.ndarray) -> str:
         return place(point, self.axes)
 
     @cached_property
     def tolerance(self) -> float:
         """Positions that differ by less are the same."""
-        return 1e-9 * float(np.abs(self.points).max())
+        return 1e-9 * float(np.abs(self.bounds).max())
 
     def outside(self, points: np.ndarray, box: Box) -> np.ndarray:
         """How far each point is outside the box, along each axis."""
@@ -128,6 +137,8 @@ class CellMesh:
                 order, twin = match_rows(nodes)
                 other = np.where(twin, np.roll(region[order], -1), -1)
                 keep = ~np.roll(twin, 1) & (other != region[order])
+                if self.is_complete is not None:  # where a part was cut off is no boundary
+                    keep[keep] = self.is_complete[nodes[order[keep]]].any(axis=1)
                 found.append(Facets(nodes[order[keep]], np.c_[region[order[keep]], other[keep]], behind[order[keep]]))
         return found
 
@@ -153,6 +164,11 @@ def axes_of(points: np.ndarray) -> tuple[int, ...]:
 
 def place(point: Sequence[float] | np.ndarray, axes: Sequence[int]) -> str:
     return ", ".join(f"{AXES[axis]} = {point[axis]:.6g}" for axis in axes) + " um"
+
+
+def site_keys(nodes: np.ndarray | int, regions: np.ndarray | int) -> np.ndarray:
+    """A number for each site, which rises with the node and then with the region, of which there are up to 1,000."""
+    return np.asarray(nodes, np.int64) * 1000 + regions
 
 
 def row_hashes(nodes: np.ndarray) -> np.ndarray:

@@ -52,8 +52,9 @@ def near_misses(model: Model, mesh: CellMesh) -> Iterator[str]:
 def _problems(model: Model, geometry: Geometry, surfaces: list[Surface]) -> Iterator[Problem]:
     kinds, taken = np.array(model.region_kinds()), np.full(len(geometry.mesh.points), -1)
     for k, ((name, contact), surface) in enumerate(zip(model.contacts.items(), surfaces, strict=True)):
-        key, touched = ("contacts", name), set(kinds[geometry.site_region[surface.sites[:, 0]]])
-        if not surface.area.sum() > 0:
+        sites = surface.sites[geometry.is_own[surface.sites[:, 0]], 0]
+        key, touched = ("contacts", name), set(kinds[geometry.part.joined(np.unique(geometry.site_region[sites]))])
+        if not surface.whole_area > 0:
             remedy = f"it must cover a part of the device's surface, which spans {geometry.mesh.extent}"
             yield (*key, "box" if contact.box else "group"), f"touches nothing; {remedy}"
         elif contact.type == "gate" and "semiconductor" in touched:
@@ -65,8 +66,9 @@ def _problems(model: Model, geometry: Geometry, surfaces: list[Surface]) -> Iter
         elif contact.type in ("ohmic", "schottky") and not touched & {"semiconductor", "metal"}:
             yield key, 'touches nothing that conducts; on an insulator use type = "gate" or "thermal"'
         if contact.is_electrical:
-            nodes = geometry.site_node[surface.sites[:, 0]]
-            for shared in nodes[taken[nodes] >= 0][:1]:
-                other, where = list(model.contacts)[taken[shared]], geometry.mesh.place(geometry.mesh.points[shared])
+            nodes = geometry.site_node[sites]
+            shared = nodes[taken[nodes] >= 0][:1]
+            for *point, first in geometry.part.joined(np.c_[geometry.mesh.points[shared], taken[shared]])[:1]:
+                other, where = list(model.contacts)[int(first)], geometry.mesh.place(point)
                 yield key, f'is shorted to contact "{other}" at {where}; leave a gap between them'
             taken[nodes] = k

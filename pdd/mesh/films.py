@@ -5,7 +5,8 @@ import numpy as np
 from pdd.deck.device import AXES
 from pdd.deck.model import Model
 from pdd.materials.laws import BULK, Function, Impeded
-from pdd.mesh.cells import FACET_SHAPES, CellMesh
+from pdd.mesh.cells import FACET_SHAPES
+from pdd.mesh.distribution.part import Part
 from pdd.mesh.geometry.control_volumes import Geometry
 from pdd.mesh.simplices import projections, split
 
@@ -16,16 +17,16 @@ _BARE_FILM = 0.25  # µm: a layer on an insulator that is thinner than this is n
 _MOST_SITES = 50_000  # at a time, since a wide facet lies over many
 
 
-def _walls(mesh: CellMesh, is_body: np.ndarray, is_insulator: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The semiconductor's surface as simplices, their outward normals, and whether an insulator lies beyond."""
-    parts = []
+def _walls(part: Part, is_body: np.ndarray, is_insulator: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The semiconductor's whole surface: corners of simplices, outward normals, and whether an insulator is beyond."""
+    mesh, parts = part.cells, []
     for facets in mesh.facets:
         inside = is_body[facets.regions]
-        chosen = inside[:, 0] != inside[:, 1]
+        chosen = (inside[:, 0] != inside[:, 1]) & part.is_own[facets.nodes[:, 0]]
         normals = (mesh.normals(facets) * np.where(inside[:, :1], 1, -1))[chosen]
         nodes, parent = split(FACET_SHAPES[facets.nodes.shape[1]], facets.nodes[chosen], np.arange(len(mesh.points)))
-        parts.append((nodes, normals[parent], is_insulator[facets.regions[chosen]].any(axis=1)[parent]))
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+        parts.append((mesh.points[nodes], normals[parent], is_insulator[facets.regions[chosen]].any(axis=1)[parent]))
+    return tuple(part.joined(np.concatenate(values)) for values in zip(*parts, strict=True))
 
 
 def _first_hits(
@@ -59,15 +60,16 @@ def film_thickness(model: Model, geometry: Geometry, notes: list[str]) -> np.nda
         np.flatnonzero((feels & (kinds[:-1] == "semiconductor"))[region] & np.isnan(given)),
         np.zeros(len(region)),
     )
-    if len(sites) and "insulator" in kinds:
-        nodes, normals, is_covered = _walls(mesh, kinds == "semiconductor", kinds == "insulator")
+    part = geometry.part
+    if part.sum(len(sites)) and "insulator" in kinds:
+        corners, normals, is_covered = _walls(part, kinds == "semiconductor", kinds == "insulator")
         for axis in mesh.axes:
             sides = [sign * normals[:, axis] > _FACING for sign in (1, -1)]
             if not any((side & is_covered).any() for side in sides):
                 continue
             points, way = mesh.points[geometry.site_node[sites]], np.eye(3)[axis]
             (up, top), (down, bottom) = (
-                _first_hits(mesh.points[nodes[side]], points, sign * way, mesh.tolerance)
+                _first_hits(corners[side], points, sign * way, mesh.tolerance)
                 for side, sign in zip(sides, (1, -1), strict=True)
             )
             top, bottom = np.flatnonzero(sides[0])[top], np.flatnonzero(sides[1])[bottom]
@@ -76,17 +78,18 @@ def film_thickness(model: Model, geometry: Geometry, notes: list[str]) -> np.nda
             # A contact or the end of the mesh may be a film's free side, or only a cut through the bulk.
             thickest = np.zeros(len(regions))
             np.maximum.at(thickest, region[sites[is_film]], chord[is_film])
+            thickest = np.max(part.gathered(thickest), axis=0)
             is_film |= (
                 (covers == 1)
                 & (chord <= np.maximum(_SAME_FILM * thickest[region[sites]], _BARE_FILM))
                 & (chord > mesh.tolerance)
             )
             reciprocal[sites[is_film]] += 1 / chord[is_film]
-            for k in np.unique(region[sites[is_film]]):
-                found = chord[is_film & (region[sites] == k)]
-                span = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (found.min(), found.max())))
+            for k in np.unique(part.joined(np.unique(region[sites[is_film]]))):
+                found = part.extremes(chord[is_film & (region[sites] == k)])
+                span = " to ".join(dict.fromkeys(f"{value:.3g}" for value in found))
                 notes.append(
                     f"regions.{list(model.regions)[k]}: conducts heat as a film, {span} um thick along {AXES[axis]}"
                 )
     thickness = np.minimum(np.where(np.isnan(given), 1 / np.maximum(reciprocal, 1 / BULK), given), BULK)
-    return thickness if (thickness < BULK / 2).any() else None
+    return thickness if part.sum((thickness < BULK / 2).sum()) else None

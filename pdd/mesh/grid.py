@@ -2,12 +2,16 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pdd._parallel import Communicator
 from pdd.deck.model import Model
 from pdd.mesh.cells import CellMesh, Cells
+from pdd.mesh.distribution.part import Part
+from pdd.mesh.distribution.partition import grid_share
 
 _CORNERS: dict[str, list[tuple[int, ...]]] = {
     "line": [(0,), (1,)],
@@ -64,16 +68,72 @@ def _lines(intervals: list[_Interval]) -> np.ndarray:
     return np.concatenate([*parts, [intervals[-1].stop]])
 
 
-def make_grid(model: Model) -> CellMesh:
-    """All of its cells are void as yet."""
-    dimension = len(model.mesh.pins())
-    lines = [_lines(_intervals(model, axis)) for axis in range(dimension)]
-    points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-    index = np.arange(points.size // dimension, dtype=np.int32).reshape(points.shape[:-1])
-    shape = list(_CORNERS)[dimension - 1]
-    views = [tuple(slice(1, None) if far else slice(-1) for far in corner) for corner in _CORNERS[shape]]
-    nodes = np.stack([index[view].ravel() for view in views], axis=1)
-    return CellMesh(
-        np.pad(points.reshape(-1, dimension), ((0, 0), (0, 3 - dimension))),
-        [Cells(shape, nodes, np.full(len(nodes), -1, np.int32))],
+def grid_lines(model: Model) -> list[np.ndarray]:
+    return [_lines(_intervals(model, axis)) for axis in range(len(model.mesh.pins()))]
+
+
+def _painted(model: Model, lines: list[np.ndarray], values: Sequence[int], void: np.generic) -> np.ndarray:
+    """By cell, the value of the last region whose box has its centre."""
+    centres = [(line[1:] + line[:-1]) / 2 for line in lines]
+    cells = np.full(tuple(map(len, centres)), void)
+    for value, region in zip(values, model.regions.values(), strict=True):
+        spans = region.box.spans() if region.box else {}
+        ends = (np.searchsorted(along, spans.get(axis, (-np.inf, np.inf))) for axis, along in enumerate(centres))
+        cells[tuple(itertools.starmap(slice, ends))] = value
+    return cells
+
+
+def _corners(dimension: int) -> list[tuple[slice, ...]]:
+    """For each corner of a cell, the view of the nodes that has it for all cells."""
+    corners = list(_CORNERS.values())[dimension - 1]
+    return [tuple(slice(1, None) if far else slice(-1) for far in corner) for corner in corners]
+
+
+def _has_node(is_filled: np.ndarray) -> np.ndarray:
+    is_node = np.zeros(np.add(is_filled.shape, 1), bool)
+    for view in _corners(is_filled.ndim):
+        is_node[view] |= is_filled
+    return is_node
+
+
+def grid_part(model: Model, comm: Communicator, overlap: int) -> Part | None:
+    """This rank's, or None if all is void. Of the whole grid it needs three bytes a node, and no message."""
+    lines = grid_lines(model)
+    is_node = _has_node(_painted(model, lines, [1] * len(model.regions), np.False_))
+    if not is_node.any():
+        return None
+    box, own = grid_share(lines, is_node, comm.rank, comm.size)
+    if not own.any():
+        box = tuple(slice(k, k + 1) for k in np.unravel_index(is_node.argmax(), is_node.shape))
+        own = np.zeros((1,) * len(lines), bool)
+    window = tuple(slice(max(part.start - overlap - 1, 0), part.stop + overlap + 1) for part in box)
+    near = [line[part] for line, part in zip(lines, window, strict=True)]
+    region = _painted(model, near, range(len(model.regions)), np.int32(-1))
+    is_here = _has_node(region >= 0)
+    index = np.cumsum(is_here, dtype=np.int32).reshape(is_here.shape) - 1
+    nodes = np.stack([index[view][region >= 0] for view in _corners(len(lines))], axis=1)
+    points, bounds = np.zeros((np.count_nonzero(is_here), 3)), np.zeros((2, 3))
+    for axis, along in enumerate(np.nonzero(is_here)):
+        points[:, axis] = near[axis][along]
+        used = is_node.any(axis=tuple(other for other in range(len(lines)) if other != axis))
+        bounds[:, axis] = lines[axis][used][[0, -1]]
+
+    def about_box(reach: int) -> tuple[slice, ...]:
+        pairs = zip(box, window, strict=True)
+        return tuple(slice(max(a.start - reach - b.start, 0), a.stop + reach - b.start) for a, b in pairs)
+
+    is_own, is_complete = np.zeros((2, *is_here.shape), bool)
+    is_own[about_box(0)], is_complete[about_box(overlap)] = own, own.any()
+    cells = Cells(list(_CORNERS)[len(lines) - 1], nodes, region[region >= 0])
+    mesh = CellMesh(points, [cells], whole_bounds=bounds, is_complete=is_complete[is_here])
+    return Part(comm, mesh, _numbers(is_node, window)[is_here], is_own[is_here], np.count_nonzero(is_node))
+
+
+def _numbers(is_node: np.ndarray, window: tuple[slice, ...]) -> np.ndarray:
+    """Of the nodes in a window, when all are counted row by row."""
+    counts = is_node.sum(axis=-1, keepdims=True)
+    before = (np.cumsum(counts).reshape(counts.shape) - counts)[window[:-1]]
+    rows = is_node[window[:-1]]
+    return (
+        before + rows[..., : window[-1].start].sum(axis=-1, keepdims=True) + rows[..., window[-1]].cumsum(axis=-1) - 1
     )

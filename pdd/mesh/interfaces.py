@@ -24,7 +24,7 @@ def find_interfaces(model: Model, geometry: Geometry) -> list[Surface]:
                 chosen &= mesh.inside(mesh.points[facets.nodes], interface.box).all(axis=1)
             found.append((facets.nodes[chosen], facets.regions[chosen]))
         surfaces.append(geometry.surface(found, len(interface.regions)))
-        if not len(surfaces[-1].area):
+        if not geometry.part.sum(len(surfaces[-1].area)):
             problem = "its regions do not meet" if len(interface.regions) > 1 else "its region has no outer surface"
             raise model.source.error(("interfaces", name), problem + " inside its box" * bool(interface.box))
     return surfaces
@@ -67,14 +67,16 @@ def nearest_insulator(model: Model, geometry: Geometry) -> dict[str, np.ndarray]
             chosen = (kinds[facets.regions] == sides).all(axis=1)
             is_on[facets.nodes[chosen]] = True
             np.add.at(sums, facets.nodes[chosen], sign * normals[chosen, None])
-    if not is_on.any():
+    is_on &= geometry.part.is_own
+    order = np.argsort(geometry.part.joined(geometry.part.number[is_on]))  # so that ties fall alike on any ranks
+    surface, sums = (geometry.part.joined(values[is_on])[order] for values in (mesh.points, sums))
+    if not len(surface):
         problem = "acts where a semiconductor meets an insulator, and this device has no such place"
         raise model.source.error(("physics", "surface_mobility"), problem)
     points = mesh.points[geometry.site_node]
-    surface = mesh.points[is_on]
     tree = KDTree(surface)
     distance, nearest = tree.query(points)
-    normal = (sums[is_on] / np.maximum(np.linalg.norm(sums[is_on], axis=1, keepdims=True), 1e-9))[nearest]
+    normal = (sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-9))[nearest]
     # The nearest node may lie to one side of the nearest point, by up to half of its spacing.
     spacing = tree.query(surface, 2)[0][nearest, 1]
     depth = np.abs(((points - surface[nearest]) * normal).sum(axis=1))

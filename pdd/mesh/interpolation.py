@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.mesh.cells import SIMPLICES, Cells, axes_of
+from pdd._parallel import Communicator, gathered
+from pdd.mesh.build import DeviceMesh
+from pdd.mesh.cells import SIMPLICES, Cells, axes_of, site_keys
+from pdd.mesh.distribution.exchange import Exchange
 from pdd.mesh.simplices import bounding_spheres, projections
 from pdd.mesh.voronoi import VoronoiMesh
 from pdd.physics.constants import MICRON
@@ -16,30 +19,37 @@ _OUTSIDE = 0.2  # of a cell: a site this far outside a curved surface is still i
 
 
 class Donor(NamedTuple):
-    """The mesh that the values come from. Its sites are ordered by node, then by region."""
+    """One rank's share of the mesh that values come from. Each cell is on one rank, and so is each site's value."""
 
     points: np.ndarray  # µm
     cells: list[Cells]
+    number: np.ndarray  # of each node in the whole mesh
 
-    def site_keys(self, stride: int) -> np.ndarray:
-        present = np.zeros(len(self.points) * stride, bool)
-        for cells in self.cells:
-            present[cells.nodes.astype(np.int64) * stride + cells.region[:, None]] = True
-        return np.flatnonzero(present)
+    def site_keys(self) -> np.ndarray:
+        """Of the sites of these cells, in order, with the nodes counted as they are here."""
+        keys = [
+            site_keys(np.flatnonzero(np.bincount(cells.nodes[cells.region == region].ravel())), region)
+            for cells in self.cells
+            for region in np.unique(cells.region)
+        ]
+        return np.unique(np.concatenate([np.zeros(0, np.int64), *keys]))
 
 
 class Stencil(NamedTuple):
-    sites: np.ndarray  # (site, corner), in the donor
+    fetch: Exchange  # from values by each rank's own sites of the donor, to those that are needed here
+    sites: np.ndarray  # (site, corner), among those
     weights: np.ndarray
 
     def linear(self, values: np.ndarray) -> np.ndarray:
-        return np.einsum("sc,sc->s", self.weights, values[self.sites])
+        first = values[self.sites[:, 0]]  # so that what is constant stays so, although the weights are rounded
+        return first + np.einsum("sc,sc->s", self.weights, values[self.sites] - first[:, None])
 
     def exponential(self, values: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Such that exp(value/scale) is linear."""
         scaled = np.where(self.weights > 0, values[self.sites] / scale[:, None], -np.inf)
         top = scaled.max(axis=1)
-        return scale * (top + np.log(np.einsum("sc,sc->s", self.weights, np.exp(scaled - top[:, None]))))
+        mean = np.einsum("sc,sc->s", self.weights, np.exp(scaled - top[:, None])) / self.weights.sum(1, float)
+        return scale * (top + np.log(mean))
 
 
 def _in_grid(donor: Donor, points: np.ndarray, region: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -96,18 +106,54 @@ def _in_simplices(donor: Donor, points: np.ndarray, region: np.ndarray) -> tuple
     return nodes, found
 
 
-def stencil(donor: Donor, mesh: VoronoiMesh, regions: np.ndarray) -> Stencil:
-    """`regions` has the donor's number of each region, or -1. What lies outside takes the nearest site."""
+def _nearby(comm: Communicator, donor: Donor, points: np.ndarray) -> Donor:
+    """Collective. The cells of all ranks that reach into the box about these points, and a few that may not."""
+    if comm.size == 1:
+        return donor
+    spans = [[corners.min(axis=1), corners.max(axis=1)] for corners in (donor.points[c.nodes] for c in donor.cells)]
+    slack, parcels = 1e-6 * np.abs(donor.points).max(initial=0), []
+    for low, high in gathered(comm, (points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))):
+        parcel = {}
+        for cells, (first, last) in zip(donor.cells, spans, strict=True):
+            chosen = ((first <= high + slack) & (last >= low - slack)).all(axis=1)
+            chosen[:1] = True  # so that points outside the donor have somewhere to look
+            parcel[cells.shape] = cells.nodes[chosen], cells.region[chosen]
+        used = np.unique(np.concatenate([np.zeros(0, int), *(nodes.ravel() for nodes, _ in parcel.values())]))
+        blocks = [Cells(shape, donor.number[nodes], region) for shape, (nodes, region) in parcel.items()]
+        parcels.append(Donor(donor.points[used], blocks, donor.number[used]))
+    parcels = comm.alltoall(parcels)
+    number, first = np.unique(np.concatenate([parcel.number for parcel in parcels]), return_index=True)
+    blocks, joined = [block for parcel in parcels for block in parcel.cells], []
+    for shape in dict.fromkeys(block.shape for block in blocks):
+        nodes, region = map(np.concatenate, zip(*(block[1:] for block in blocks if block.shape == shape), strict=True))
+        joined += [Cells(shape, np.searchsorted(number, nodes), region)] * bool(len(nodes))
+    return Donor(np.concatenate([parcel.points for parcel in parcels])[first], joined, number)
+
+
+def stencil(comm: Communicator, donor: Donor, held: np.ndarray, mesh: VoronoiMesh, regions: np.ndarray) -> Stencil:
+    """Collective. `held` has the keys of this rank's sites of the donor, and `regions` the donor's number of each
+    region, or -1. What lies outside takes the nearest site.
+    """
     points, region = mesh.points[mesh.site_node] / MICRON, regions[mesh.site_region]
+    donor = _nearby(comm, donor, points)
     nodes, weights = _in_grid(donor, points, region) or _in_simplices(donor, points, region)
     weights[weights < 1e-9] = 0  # rounding must not bring in a density that is larger by decades
-    stride = 1 + max(int(cells.region.max()) for cells in donor.cells)
-    keys = donor.site_keys(stride)
-    sites = np.minimum(np.searchsorted(keys, nodes.astype(np.int64) * stride + region[:, None]), len(keys) - 1)
+    keys = donor.site_keys()
+    sites = np.minimum(np.searchsorted(keys, site_keys(nodes, region[:, None])), len(keys) - 1)
+    site_node, site_region = np.divmod(keys, site_keys(1, 0))
     is_lost = ~weights.any(axis=1)
     for k in np.unique(region[is_lost]):
         from scipy.spatial import KDTree
 
-        lost, own = is_lost & (region == k), np.flatnonzero((keys % stride == k) | (k < 0))
-        sites[lost, 0], weights[lost, 0] = own[KDTree(donor.points[keys[own] // stride]).query(points[lost])[1]], 1
-    return Stencil(sites.astype(np.int32), (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32))
+        lost, own = is_lost & (region == k), np.flatnonzero((site_region == k) | (k not in site_region))
+        sites[lost, 0], weights[lost, 0] = own[KDTree(donor.points[site_node[own]]).query(points[lost])[1]], 1
+    fetch = Exchange(comm, held, site_keys(donor.number[site_node], site_region))
+    return Stencil(fetch, sites.astype(np.int32), (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32))
+
+
+def stencil_between(source: DeviceMesh, target: VoronoiMesh) -> Stencil:
+    """Collective. For two meshes of one deck."""
+    part, mesh, own = source.part, source.voronoi, slice(source.voronoi.owned_sites)
+    held = site_keys(mesh.node_number[mesh.site_node[own]], mesh.site_region[own])
+    donor = Donor(part.cells.points, part.own_cells(), part.number)
+    return stencil(part.comm, donor, held, target, np.arange(target.site_region.max(initial=0) + 1))

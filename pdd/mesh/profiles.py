@@ -82,11 +82,13 @@ def _from_table(
     axis, sign = AXES.index(entry.direction[1]), int(entry.direction[0] + "1")
     depth, (first, last) = sign * (mesh.points[geometry.site_node, axis] - entry.surface), profile.depths[[0, -1]]
     inside = (depth >= min(first, 0) - mesh.tolerance) & (depth <= last + mesh.tolerance)
-    if last <= 0 and (depth[covered] > -mesh.tolerance).all():
+    covered = covered & geometry.is_own
+    ends, reached = (geometry.part.extremes(depth[chosen]) for chosen in (covered, covered & inside))
+    if last <= 0 and (ends > -mesh.tolerance).all():
         remedy = "depths grow into the device, so change their sign in the table"
         raise model.source.error((*key, "table"), f"{entry.table} has only negative depths; {remedy}")
-    span = np.ptp(depth[covered]) if covered.any() else last - first
-    if not 1 / _SHALLOWEST < (last - first) / span < _DEEPEST or np.ptp(np.append(depth[covered & inside], first)) == 0:
+    span = np.ptp(ends) if len(ends) else last - first
+    if not 1 / _SHALLOWEST < (last - first) / span < _DEEPEST or np.ptp(np.append(reached, first)) == 0:
         problem = f"the profile spans {last - first:.3g} um and the device {span:.3g} um"
         warnings.append(
             model.source.describe((*key, "table"), f"{problem}; are its depths really in {profile.units[0]}?")
@@ -119,7 +121,7 @@ def _density(
         where = geometry.mesh.place(geometry.mesh.points[geometry.site_node[bad.argmax()]])
         remedy = 'values are in cm^-3, and only type = "net" takes negative ones'
         raise model.source.error(key, f"is {density[bad][0]:g} at {where}; {remedy}")
-    if entry.concentration != 0 and not density.any():
+    if entry.concentration != 0 and not geometry.part.sum(np.count_nonzero(density[geometry.is_own])):
         warnings.append(model.source.describe(key, "reaches no semiconductor node"))
     return density
 
@@ -127,9 +129,9 @@ def _density(
 def _plug_in_problems(model: Model, geometry: Geometry, values: dict[str, np.ndarray]) -> Iterator[Problem]:
     """A user's own function is tried at the device's dopings, since it need not hold at others."""
     for k, region in enumerate(model.regions.values()):
-        here = geometry.site_region == k
+        here = (geometry.site_region == k) & geometry.is_own
         doping = (values["donors"] + values["acceptors"])[here]
-        for site in (doping.argmin(), doping.argmax()):
+        for site in (doping.argmin(), doping.argmax()) if here.any() else ():
             at = Conditions(np.float64(model.physics.temperature), doping[site], values["composition"][here][site])
             yield from parameter_problems(model, region, at, of_plug_ins=True)
 
@@ -144,9 +146,9 @@ def site_profiles(model: Model, geometry: Geometry, warnings: list[str], notes: 
         values[f"trap_{k}"] = _density(model, geometry, ("traps", k), trap, warnings, notes)
     for k, source in enumerate(model.heat_sources):
         volume = _share(model, geometry, source) * geometry.volume * model.mesh.area_factor * MICRON**3
-        if not volume.any():
+        if not (whole := geometry.part.sum(volume[geometry.is_own].sum())):
             raise model.source.error(("heat_sources", k), "covers no node; widen its box, or refine the mesh")
-        watts = volume * (source.density or (source.power or 0) / volume.sum())
+        watts = volume * (source.density or (source.power or 0) / whole)
         values["heating"] = values.get("heating", 0) + watts
     for k, region in enumerate(model.regions.values()):
         here = geometry.site_region == k

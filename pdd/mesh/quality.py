@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdd.deck.model import Model
-from pdd.mesh.cells import CellMesh
+from pdd.mesh.distribution.part import Part
 from pdd.mesh.voronoi import VoronoiMesh
 from pdd.physics.constants import CHARGE, MICRON, VACUUM_PERMITTIVITY
 
 
-def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> Iterator[str]:
+def unresolved_junctions(model: Model, part: Part, mesh: VoronoiMesh) -> Iterator[str]:
     """Edges across a p-n junction that are longer than what 1 V would deplete on its lighter side."""
     values = mesh.site_values
     by_site = values["donors"] - values["acceptors"]
@@ -18,6 +18,7 @@ def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> It
     nodes = mesh.site_node[mesh.edges]
     # A node on an abrupt junction may be exactly compensated.
     across = np.flatnonzero((np.sign(net)[nodes[:, 0]] != np.sign(net)[nodes[:, 1]]) & (mesh.coupling > 0))
+    across = across[nodes[across, 0] < mesh.owned]
     across = across[model.semiconducting()[mesh.site_region[mesh.edges[across, 0]]]]
     doping = np.abs(net[nodes[across]])
     is_compensated = (doping == 0) & ((values["donors"] + values["acceptors"])[mesh.edges[across]] > 0)
@@ -26,10 +27,12 @@ def unresolved_junctions(model: Model, cells: CellMesh, mesh: VoronoiMesh) -> It
     width = np.sqrt(2 * 12 * VACUUM_PERMITTIVITY / (CHARGE * (lighter + 1)))
     ends = mesh.points[nodes[across]]
     length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
-    if (coarse := length > width).any():
-        k = (length / width).argmax()
+    worst = np.argsort(-length / width, kind="stable")[:1]
+    candidates = part.joined(np.c_[length[worst], width[worst], ends[worst].mean(axis=1)]) / MICRON
+    if count := part.sum(np.count_nonzero(length > width)):
+        longest, layer, *middle = max(candidates, key=lambda found: found[0] / found[1])
         yield (
-            f"the mesh does not resolve a p-n junction on {coarse.sum():,} edge(s): "
-            f"at {cells.place(ends[k].mean(axis=0) / MICRON)} an edge is {length[k] / MICRON:.2g} um long "
-            f"and the depletion layer about {width[k] / MICRON:.2g} um; refine there"
+            f"the mesh does not resolve a p-n junction on {count:,} edge(s): "
+            f"at {part.cells.place(middle)} an edge is {longest:.2g} um long "
+            f"and the depletion layer about {layer:.2g} um; refine there"
         )

@@ -10,9 +10,9 @@ SIMPLEX = ("vertex", "line", "triangle", "tetra")  # by dimension
 _CHUNK = 20_000  # simplices at a time, which bounds the memory of their pairs with points
 
 
-def ranking(points: np.ndarray) -> np.ndarray:
+def ranking(mesh: CellMesh) -> np.ndarray:
     """Of the nodes by position, so that all layers of an extruded mesh are split alike."""
-    rounded = np.round(points / np.abs(points).max(), 9)
+    rounded = np.round(mesh.points / np.abs(mesh.bounds).max(), 9)
     return np.argsort(np.lexsort(rounded.T))
 
 
@@ -33,7 +33,7 @@ def split(shape: str, nodes: np.ndarray, rank: np.ndarray) -> tuple[np.ndarray, 
 
 
 def as_simplices(mesh: CellMesh) -> CellMesh:
-    rank = ranking(mesh.points)
+    rank = ranking(mesh)
     parts = [split(cells.shape, cells.nodes, rank) for cells in mesh.cells]
     region = np.concatenate([cells.region[parent] for cells, (_, parent) in zip(mesh.cells, parts, strict=True)])
     groups = {

@@ -16,7 +16,7 @@ class Surface(NamedTuple):
     whole_area: float = 0.0  # on all ranks
 
     def scaled(self, factor: float) -> Surface:
-        return Surface(self.sites, factor * self.area, factor * float(self.area.sum()))
+        return Surface(self.sites, factor * self.area, factor * self.whole_area)
 
 
 @dataclass
@@ -58,12 +58,20 @@ class VoronoiMesh:
         volume = self.site_values["volume"]
         return np.bincount(self.site_node, volume * by_site) / np.bincount(self.site_node, volume)
 
-    def part(self, nodes: np.ndarray, owned: int, edges: np.ndarray) -> VoronoiMesh:
+    def about(self, is_own: np.ndarray, overlap: int) -> VoronoiMesh:
+        """These nodes, and then the ghosts that the edges within `overlap` steps of them lead to."""
+        if is_own.all():
+            return self
+        ends, is_near, owned = self.site_node[self.edges], is_own.copy(), int(is_own.sum())
+        for _ in range(overlap):
+            edges = np.flatnonzero(is_near[ends[:, 0]] | is_near[ends[:, 1]])
+            is_near[ends[edges]] = True
+        nodes = np.r_[np.flatnonzero(is_own), np.flatnonzero(is_near & ~is_own)]
         first = np.searchsorted(self.site_node, nodes)
         count = np.searchsorted(self.site_node, nodes, side="right") - first
         site_node = np.repeat(np.arange(len(nodes), dtype=np.int32), count)
         sites = np.arange(count.sum()) + (first - np.cumsum(count) + count)[site_node]
-        local = np.zeros(len(self.site_node), np.int32)  # untouched pages cost nothing, so this scales with the part
+        local = np.zeros(len(self.site_node), np.int32)
         local[sites] = np.arange(1, len(sites) + 1)
 
         def within(surface: Surface) -> Surface:
@@ -73,11 +81,11 @@ class VoronoiMesh:
         return VoronoiMesh(
             self.points[nodes],
             self.axes,
-            nodes,
+            self.node_number[nodes],
             owned,
             site_node,
             self.site_region[sites],
-            sites,
+            self.site_number[sites],
             {name: values[sites] for name, values in self.site_values.items()},
             local[self.edges[edges]] - 1,
             {name: values[edges] for name, values in self.edge_values.items()},

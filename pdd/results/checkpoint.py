@@ -95,7 +95,7 @@ class Checkpoint:
                 raise self._damaged() from None
         solutions, is_semiconductor = {}, device.layout.has[: self._count, HOLES]
         for name, stretch in stretches.items():
-            by_site = self._ordering.from_file(stretch)
+            by_site = self._ordering.as_given(stretch)
             # Format 1 has no checksums. But it shows lost rows: potentials, from the vacuum level, are never just 0.
             is_blank = "checksums" not in record and not by_site[is_semiconductor, POTENTIAL].all()
             if any(device.comm.allgather(bool(is_blank))):
@@ -104,7 +104,7 @@ class Checkpoint:
             solution[device.unknowns.dofs[: self._count]] = by_site
             solution[device.unknowns.dofs[device.layout.terminals]] = record["terminals"][name]
             solutions[name] = device.unknowns.with_ghosts(solution)
-        return record["state"], solutions, None if occupations is None else self._ordering.from_file(occupations)
+        return record["state"], solutions, None if occupations is None else self._ordering.as_given(occupations)
 
     def _damaged(self) -> InputError:
         return InputError(f"{self._path}: is damaged, and no row can be built on it; run again without --resume")

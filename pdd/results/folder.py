@@ -72,10 +72,9 @@ class Folder:
 
         on_root(self._comm, write)
 
-    def write_mesh(self, datasets: dict[str, Rows], alone: Communicator) -> None:
-        """From the first rank, which has the whole mesh during set-up."""
+    def write_mesh(self, datasets: dict[str, Rows]) -> None:
         self._mesh = xdmf.items_of(datasets)
-        on_root(self._comm, lambda: write_hdf5(alone, self.path / MESH, datasets))
+        write_hdf5(self._comm, self.path / MESH, datasets)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         self.write_text(SUMMARY, lambda: json.dumps(summary, indent=2) + "\n")

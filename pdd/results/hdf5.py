@@ -28,10 +28,6 @@ class Rows(NamedTuple):
     unit: str = ""
 
 
-def whole(values: np.ndarray, unit: str = "") -> Rows:
-    return Rows(values, 0, len(values), unit)
-
-
 class _SparseFile(io.RawIOBase):
     def __init__(self) -> None:
         self.pieces: list[tuple[int, bytes]] = []

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from pdd._parallel import Communicator, together
 from pdd.analyses.transfer import Snapshot
 from pdd.deck.analyses import Setting
 from pdd.deck.model import Model
@@ -25,7 +26,18 @@ class Start(NamedTuple):
     settings: dict[str, Setting]
 
 
-def read_start(folder: Path, model: Model, axes: tuple[int, ...]) -> Start:
+def shared_start(comm: Communicator, folder: Path, model: Model, axes: tuple[int, ...]) -> Start:
+    """Collective. The first rank reads the stored mesh and its values, and the others get none of them."""
+    with together(comm):
+        start = _read_start(folder, model, axes) if comm.rank == 0 else None
+    nothing = Donor(np.zeros((0, 3)), [], np.zeros(0, int))
+    rest = comm.bcast(
+        start and start._replace(donor=nothing, snapshot=start.snapshot._replace(sites=start.snapshot.sites[:0]))
+    )
+    return start or rest
+
+
+def _read_start(folder: Path, model: Model, axes: tuple[int, ...]) -> Start:
     """Regions and contacts are matched by name."""
     mesh = open_folder(folder)._store.mesh()
     if axes_of(mesh["points"]) != axes:
@@ -38,7 +50,9 @@ def read_start(folder: Path, model: Model, axes: tuple[int, ...]) -> Start:
     shapes = blocks_in_order(mesh)
     regions = np.split(mesh["region"], np.cumsum([len(mesh[shape]) for shape in shapes])[:-1])
     donor = Donor(
-        mesh["points"], [Cells(shape, mesh[shape], region) for shape, region in zip(shapes, regions, strict=True)]
+        mesh["points"],
+        [Cells(shape, mesh[shape], region) for shape, region in zip(shapes, regions, strict=True)],
+        np.arange(len(mesh["points"])),
     )
     old_regions, old_contacts = list(record["deck"]["regions"]), list(record["deck"]["contacts"])
     terminals, settings = np.zeros((len(model.contacts) + bool(model.heat_sources), sites.shape[1])), {}

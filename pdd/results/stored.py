@@ -99,15 +99,17 @@ class MemoryStore:
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     def mesh(self) -> Arrays:
-        mesh = {name: rows.values.copy() for name, rows in self._mesh.items()}
-        return self._comm.bcast(mesh) if self._comm else mesh
+        return self._joined(self._mesh)
 
     def rows_with_fields(self, analysis: str) -> list[int]:
         return [row for name, row in self._fields if name == analysis]
 
     def fields(self, analysis: str, row: int) -> Arrays:
+        return self._joined(self._fields[analysis, row])
+
+    def _joined(self, datasets: dict[str, Rows]) -> Arrays:
         stretches = self._comm.allgather if self._comm else lambda values: [values]
-        return {name: np.concatenate(stretches(rows.values)) for name, rows in self._fields[analysis, row].items()}
+        return {name: np.concatenate(stretches(rows.values)) for name, rows in datasets.items()}
 
 
 def open_folder(path: Path) -> Result:

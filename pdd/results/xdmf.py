@@ -1,5 +1,6 @@
 """The mesh in HDF5, and the XDMF that tells ParaView and meshio where mesh and fields are."""
 
+from dataclasses import replace
 from html import escape
 from typing import NamedTuple
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from pdd.mesh.build import DeviceMesh
 from pdd.mesh.cells import SHAPES, CellMesh, Cells
+from pdd.mesh.distribution.part import Part
 from pdd.mesh.simplices import as_simplices
-from pdd.results.hdf5 import Rows, whole
+from pdd.results.hdf5 import Rows
+from pdd.results.ordering import Ordering
 
 # XDMF's name of each shape, and what precedes such a cell in a mixed topology.
 _TOPOLOGIES = {
@@ -39,22 +42,36 @@ def shown_cells(mesh: CellMesh) -> list[Cells]:
     return [_upright(mesh.points, cells) for cells in blocks]
 
 
+def _in_blocks(part: Part, blocks: list[np.ndarray]) -> Rows:
+    """All ranks' rows of the first block, then all of the second, and so on."""
+    counts = np.array(part.gathered([len(block) for block in blocks])).T
+    starts = (np.cumsum(counts).reshape(counts.shape) - counts)[:, part.comm.rank]
+    if len(blocks) == 1:
+        return Rows(blocks[0], int(starts[0]), int(counts.sum()))
+    numbers = np.concatenate([start + np.arange(len(block)) for start, block in zip(starts, blocks, strict=True)])
+    return Ordering(part.comm, numbers, int(counts.sum())).to_file(np.concatenate(blocks))
+
+
 def mesh_datasets(mesh: DeviceMesh) -> dict[str, Rows]:
-    cells, voronoi = shown_cells(mesh.cells), mesh.voronoi
-    volume = np.bincount(voronoi.site_node, voronoi.site_values["volume"])
-    datasets = {"points": whole(mesh.cells.points, "um")}
-    datasets |= {block.shape: whole(block.nodes) for block in cells}
+    """Collective. Nodes are in the whole mesh's order, and cells go rank by rank."""
+    part, voronoi, owned = mesh.part, mesh.voronoi, mesh.voronoi.owned
+    cells = shown_cells(replace(part.cells, cells=part.own_cells(), groups={}))
+    cells = [block._replace(nodes=part.number.astype(np.int32)[block.nodes]) for block in cells]
+    ordering = Ordering(part.comm, voronoi.node_number[:owned], part.nodes)
+    datasets = {"points": ordering.to_file(part.cells.points[part.is_own], "um")}
+    datasets |= {block.shape: _in_blocks(part, [block.nodes]) for block in cells}
     if len(cells) > 1:
         parts = [np.c_[np.tile(_TOPOLOGIES[c.shape][1], (len(c.nodes), 1)), c.nodes].ravel() for c in cells]
-        datasets["mixed"] = whole(np.concatenate(parts).astype(np.int32))
-    datasets["region"] = whole(np.concatenate([block.region for block in cells]))
-    datasets["volume"] = whole(volume, "cm^3")
+        datasets["mixed"] = _in_blocks(part, [values.astype(np.int32) for values in parts])
+    datasets["region"] = _in_blocks(part, [block.region for block in cells])
+    volume = np.bincount(voronoi.site_node, voronoi.site_values["volume"])
+    datasets["volume"] = ordering.to_file(volume[:owned].astype(float), "cm^3")
     for name in _NODAL[1:]:
-        datasets[name] = whole(voronoi.node_mean(voronoi.site_values[name]), "cm^-3")
+        datasets[name] = ordering.to_file(voronoi.node_mean(voronoi.site_values[name])[:owned], "cm^-3")
     contact = np.full(len(volume), -1, np.int32)
     for k, surface in enumerate(voronoi.contacts):
         contact[voronoi.site_node[surface.sites[:, 0]]] = k
-    return datasets | {"contact": whole(contact)}
+    return datasets | {"contact": ordering.to_file(contact[:owned])}
 
 
 def blocks_in_order(mesh: dict[str, np.ndarray]) -> list[str]:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from pdd._bindings import default_convergence_test
 from pdd._parallel import largest
 from pdd.assembly.device import Device
 from pdd.assembly.testfunctions import TestFunctions
 from pdd.solver import control
-from pdd.solver.bindings import default_convergence_test
 from pdd.solver.convergence import History
 from pdd.solver.krylov import LinearFailure
 from pdd.solver.lag import Lag

@@ -7,8 +7,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from pdd._bindings import is_used
 from pdd.errors import InputError
-from pdd.solver import bindings
 
 # Options that pdd cannot follow, as patterns, and what to do instead.
 _REFUSED = {
@@ -74,7 +74,7 @@ class Options:
             raise InputError(f"PETSc cannot follow the options{names}: {': '.join(lines) or error}") from None
 
     def unused(self) -> list[str]:
-        return [name for name in self.given if not name.startswith(_AT_EXIT) and not bindings.is_used(name)]
+        return [name for name in self.given if not name.startswith(_AT_EXIT) and not is_used(name)]
 
     def close(self) -> None:
         now = self._database.getAll()

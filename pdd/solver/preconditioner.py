@@ -7,10 +7,10 @@ from typing import NoReturn
 import numpy as np
 from petsc4py import PETSc
 
+from pdd._bindings import has_failed
 from pdd._parallel import gathered, largest
 from pdd.assembly.device import Device
 from pdd.solver import control, presets
-from pdd.solver.bindings import has_failed
 from pdd.solver.krylov import LinearFailure
 from pdd.solver.operators import MergedOperator, SplitOperator
 from pdd.solver.options import Options

@@ -1,1 +1,1 @@
-"""Partitions the Voronoi mesh, and distributes it over the ranks as a DMPlex."""
+"""Divides a mesh among the ranks, which each build their own part, and joins the parts as a DMPlex."""

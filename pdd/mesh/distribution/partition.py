@@ -4,6 +4,8 @@ Device meshes are far finer along one axis than along the others. A partitioner 
 thin layers, where multigrid's smoothers then lose the strongest couplings, and iterations grow with the ranks.
 """
 
+import math
+
 import numpy as np
 
 _LARGEST_CUT = 1 / 8  # edges for each node: beyond it, parts are so thin that the size of their halos decides
@@ -35,3 +37,40 @@ def _first(positions: np.ndarray, count: int) -> np.ndarray:
     chosen = positions < plane
     chosen[np.flatnonzero(positions == plane)[: count - chosen.sum()]] = True
     return chosen
+
+
+def grid_share(
+    lines: list[np.ndarray], is_node: np.ndarray, rank: int, ranks: int
+) -> tuple[tuple[slice, ...], np.ndarray]:
+    """By the same rule, one rank's nodes of a grid: a box of its indices, and which in the box they are."""
+    box, own = tuple(slice(0, len(line)) for line in lines), is_node
+    while ranks > 1 and own.any():
+        lower_ranks, nodes = ranks // 2, np.count_nonzero(own)
+        widths = [np.gradient(line)[part] for line, part in zip(lines, box, strict=True)]
+        cuts = (_cut(own, widths, axis, nodes * lower_ranks // ranks) for axis in range(own.ndim))
+        _, _, axis, plane, inside = min((max(edges / nodes, _LARGEST_CUT), *rest) for edges, *rest in cuts)
+        own = own.copy()
+        planes = np.moveaxis(own, axis, 0)
+        is_first = np.cumsum(planes[plane]).reshape(planes.shape[1:]) <= inside
+        if rank < lower_ranks:
+            planes[plane + 1 :], planes[plane], ranks = False, planes[plane] & is_first, lower_ranks
+        else:
+            planes[:plane], planes[plane] = False, planes[plane] & ~is_first
+            rank, ranks = rank - lower_ranks, ranks - lower_ranks
+        used = [np.flatnonzero(_by_plane(own, axis)) for axis in range(own.ndim)]
+        crop = tuple(slice(at[0], at[-1] + 1) if len(at) else slice(0, 0) for at in used)
+        box, own = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, crop, strict=True)), own[crop]
+    return box, own
+
+
+def _by_plane(own: np.ndarray, axis: int) -> np.ndarray:
+    return own.sum(axis=tuple(other for other in range(own.ndim) if other != axis))
+
+
+def _cut(own: np.ndarray, widths: list[np.ndarray], axis: int, count: int) -> tuple[int, float, int, int, int]:
+    """After `count` nodes along an axis: the edges cut, their coupling, the axis, the plane and its nodes before."""
+    counts = _by_plane(own, axis)
+    plane = int(np.searchsorted(np.cumsum(counts), count, side="right"))
+    area = math.prod(np.ix_(*widths[:axis], *widths[axis + 1 :]))
+    coupling = float(np.sum(area * own.take(plane, axis)) / widths[axis][plane])
+    return int(counts[plane]), coupling, axis, plane, count - int(counts[:plane].sum())

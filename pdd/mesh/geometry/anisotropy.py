@@ -50,6 +50,8 @@ def _stretched(model: Model, geometry: Geometry, factors: list[np.ndarray], is_s
         coupling[geometry.site_region[geometry.edges[:, 0]] == k] = 0
         for cells in mesh.cells:
             own = Cells(cells.shape, cells.nodes[cells.region == k], cells.region[cells.region == k])
+            if not len(own.nodes):
+                continue
             if is_slanted(mesh.points / stretch, own).any():
                 problem = f"its material is anisotropic, so its {cells.shape} cells must be aligned with the axes"
                 raise model.source.error(("regions", name), problem)

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdd.mesh.cells import FACET_SHAPES, CellMesh, Cells
+from pdd.mesh.cells import FACET_SHAPES, Cells, site_keys
+from pdd.mesh.distribution.exchange import Exchange, Stretches
+from pdd.mesh.distribution.part import Part
 from pdd.mesh.geometry.pieces import Pieces, pieces
 from pdd.mesh.voronoi import Surface
 
@@ -12,18 +14,38 @@ _CHUNK = 20_000  # cells at a time: the temporaries stay in the cache
 
 
 class Geometry:
-    def __init__(self, mesh: CellMesh, radius_axis: int | None) -> None:
-        self.mesh, self.radius_axis = mesh, radius_axis
-        self._stride = 1 + max(int(cells.region.max()) for cells in mesh.cells)
+    """Of one rank's part. Making it is collective. An edge is right if either of its nodes is complete."""
+
+    def __init__(self, part: Part, radius_axis: int | None) -> None:
+        self.part, self.mesh, self.radius_axis = part, part.cells, radius_axis
         present = [
-            np.flatnonzero(np.bincount(cells.nodes[cells.region == region].ravel())) * self._stride + region
-            for cells in mesh.cells
-            for region in np.unique(cells.region)
+            site_keys(np.flatnonzero(np.bincount(cells.nodes[cells.region == region].ravel())), region)
+            for cells in self.mesh.cells
+            for region in np.flatnonzero(np.bincount(cells.region))
         ]
         self._keys = np.unique(np.concatenate(present))
-        self.site_node, self.site_region = (part.astype(np.int32) for part in np.divmod(self._keys, self._stride))
-        self._first_site = np.searchsorted(self.site_node, np.arange(len(mesh.points))).astype(np.int32)
+        self.site_node, self.site_region = (part.astype(np.int32) for part in np.divmod(self._keys, site_keys(1, 0)))
+        self._first_site = np.searchsorted(self.site_node, np.arange(len(part.number))).astype(np.int32)
+        self.is_own = part.is_own[self.site_node]
+        if part.comm.size > 1:
+            keys = site_keys(part.number[self.site_node], self.site_region)
+            self._own, self._halo = np.flatnonzero(self.is_own), np.flatnonzero(~self.is_own)
+            self._exchange = Exchange(part.comm, keys[self._own], keys[self._halo])
         self._sum_pieces()
+
+    def from_owners(self, values: np.ndarray) -> np.ndarray:
+        """Collective. Replaces in place the values of other ranks' sites by their owners'."""
+        if self.part.comm.size > 1:
+            values[self._halo] = self._exchange(values[self._own])
+        return values
+
+    def site_numbers(self) -> np.ndarray:
+        """Collective. In the whole mesh."""
+        part, numbers = self.part, np.arange(len(self.site_node))
+        starts = np.zeros(len(part.number), np.int64)
+        own = Stretches(part.comm, part.number[part.is_own], part.nodes)
+        starts[part.is_own] = own.starts(np.bincount(self.site_node)[part.is_own])[0]
+        return self.from_owners(numbers + (starts - self._first_site)[self.site_node])
 
     def sites(self, nodes: np.ndarray, region: np.ndarray) -> np.ndarray:
         """The sites of these (cell, corner) nodes in each cell's region."""
@@ -56,9 +78,11 @@ class Geometry:
                 couplings.append(coupling)
         key, self.coupling = sum_by_key(np.concatenate(keys), np.concatenate(couplings))
         self.edges = np.stack(np.divmod(key, count), axis=1).astype(np.int32)
+        self.from_owners(self.volume)
+        self.from_owners(self.lumped_volume)
 
     def surface(self, facets: list[tuple[np.ndarray, np.ndarray]], sides: int) -> Surface:
-        """From the nodes of facets and their regions, of which the first `sides` count."""
+        """Collective. From the nodes of facets and their regions, of which the first `sides` count."""
         count = len(self._keys)
         keys, areas = [np.zeros(0, np.int64)], [np.zeros(0)]
         for nodes, regions in facets:
@@ -66,10 +90,13 @@ class Geometry:
             keys.append(self.pair_keys(sites[0], sites[-1]))
             areas.append(pieces(FACET_SHAPES[nodes.shape[1]], self.mesh.points[nodes], self.radius_axis).volume.ravel())
         key, area = sum_by_key(np.concatenate(keys), np.concatenate(areas))
-        if (area <= 0).any() and area.sum() > 0:  # obtuse facets
-            positive = np.maximum(area, 1e-3 * np.abs(area) + 1e-9 * area.mean())
-            area = positive * area.sum() / positive.sum()
-        return Surface(np.stack(np.divmod(key, count), axis=1)[:, :sides].astype(np.int32), area)
+        pairs = np.stack(np.divmod(key, count), axis=1)[:, :sides].astype(np.int32)
+        own = self.is_own[pairs[:, 0]]
+        whole, entries, obtuse = self.part.sum(np.array([area[own].sum(), own.sum(), (area[own] <= 0).sum()]))
+        if obtuse and whole > 0:
+            positive = np.maximum(area, 1e-3 * np.abs(area) + 1e-9 * whole / entries)
+            area = positive * whole / self.part.sum(positive[own].sum())
+        return Surface(pairs, area, float(whole))
 
 
 def sum_by_key(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ class Repair(NamedTuple):
     """Errors are those of the conductance for a uniform field, in the worst region and direction."""
 
     negative_edges: int = 0
-    worst_edges: np.ndarray = np.zeros((0, 3))  # their middles
+    worst_edges: np.ndarray = np.zeros((0, 3))  # the middles of this rank's
     by_region: np.ndarray = np.zeros(0, int)
     negative_volumes: int = 0
     error_if_dropped: float = 0.0
@@ -36,54 +36,55 @@ def non_negative(geometry: Geometry, signed: np.ndarray) -> np.ndarray:
     """The repair of other couplings on the same edges."""
     along, typical = _edge_sizes(geometry)
     signed = np.where(np.abs(signed) < _NOTHING * typical, 0, signed)
-    return _rebalanced(signed, typical, geometry.edges, along, len(geometry.volume)) if signed.min() < 0 else signed
+    is_negative = geometry.is_own[geometry.edges[:, 0]] & (signed < 0)
+    return _rebalanced(geometry, signed, typical, along) if geometry.part.sum(is_negative.sum()) else signed
 
 
-def repair(geometry: Geometry) -> Repair:
-    """Changes the geometry in place."""
+def repair(geometry: Geometry, regions: int) -> Repair:
+    """Collective. Changes the geometry in place."""
     mesh, edges, signed = geometry.mesh, geometry.edges, geometry.coupling
     if all(cells.shape in ("line", "quad", "hexahedron") for cells in mesh.cells):
         return Repair()
     along, typical = _edge_sizes(geometry)
     square = (along**2).sum(axis=1)
     signed[np.abs(signed) < _NOTHING * typical] = 0
-    region, negative = geometry.site_region[edges[:, 0]], np.flatnonzero(signed < 0)
+    part, is_own = geometry.part, geometry.is_own[edges[:, 0]]
+    region, negative = geometry.site_region[edges[:, 0]], np.flatnonzero((signed < 0) & is_own)
+
+    def by_region(values: np.ndarray) -> np.ndarray:
+        return part.sum(np.bincount(region, values * is_own, regions))
 
     def error(coupling: np.ndarray) -> float:
-        ratios = [np.bincount(region, (coupling - signed) * d**2) / np.bincount(region, signed * d**2) for d in along.T]
-        return float(np.abs(ratios).max())
+        return float(np.abs([by_region((coupling - signed) * d**2) / by_region(signed * d**2) for d in along.T]).max())
 
-    if len(negative):
-        geometry.coupling = _rebalanced(signed, typical, edges, along, len(geometry.volume))
+    counts = by_region(signed < 0).astype(int)
+    if counts.any():
+        geometry.coupling = _rebalanced(geometry, signed, typical, along)
     change = np.repeat((geometry.coupling - signed) * square / (2 * mesh.dimension), 2)
     volume = geometry.volume + np.bincount(edges.ravel(), change, len(geometry.volume))
-    volume = np.maximum(volume, 0.02 * geometry.lumped_volume)
-    exact, found = (np.bincount(geometry.site_region, values) for values in (geometry.volume, volume))
-    negative_volumes, geometry.volume = (
-        int((geometry.volume <= 0).sum()),
-        volume * (exact / found)[geometry.site_region],
+    volume = geometry.from_owners(np.maximum(volume, 0.02 * geometry.lumped_volume))
+    exact, found = (
+        part.sum(np.bincount(geometry.site_region, values * geometry.is_own, regions))
+        for values in (geometry.volume, volume)
     )
-    worst = negative[np.argsort((signed / typical)[negative])[:3]]
-    counts = np.bincount(region[negative], minlength=len(exact))
+    negative_volumes = int(part.sum((geometry.volume[geometry.is_own] <= 0).sum()))
+    geometry.volume = volume * (exact / found)[geometry.site_region]
+    worst = mesh.points[geometry.site_node[edges[negative[np.argsort((signed / typical)[negative])[:3]]]]].mean(axis=1)
     errors = error(np.maximum(signed, 0)), error(geometry.coupling)
-    return Repair(
-        len(negative), mesh.points[geometry.site_node[edges[worst]]].mean(axis=1), counts, negative_volumes, *errors
-    )
+    return Repair(int(counts.sum()), worst, counts, negative_volumes, *errors)
 
 
-def _rebalanced(
-    signed: np.ndarray, typical: np.ndarray, edges: np.ndarray, along: np.ndarray, sites: int
-) -> np.ndarray:
+def _rebalanced(geometry: Geometry, signed: np.ndarray, typical: np.ndarray, along: np.ndarray) -> np.ndarray:
     """Non-negative least squares on the sums, by accelerated projected gradients."""
     from scipy import sparse
 
-    dimension, scale = along.shape[1], np.sqrt(typical)
+    edges, sites, dimension, scale = geometry.edges, len(geometry.volume), along.shape[1], np.sqrt(typical)
     arms = along * scale[:, None]
     moments = np.zeros((sites, dimension, dimension))
     for i, j in np.ndindex(dimension, dimension):
         moments[:, i, j] = np.bincount(edges.ravel(), np.repeat(arms[:, i] * arms[:, j], 2), sites)
     # With each site's sums measured against its own edges, the matrix has a norm of at most √2.
-    whitening = np.linalg.inv(np.linalg.cholesky(moments))
+    whitening = np.linalg.inv(np.linalg.cholesky(geometry.from_owners(moments)))
     entries = np.stack(
         [sign * np.einsum("eij,ej->ei", whitening[end], arms) for sign, end in zip((1, -1), edges.T, strict=True)], 1
     )
@@ -94,6 +95,7 @@ def _rebalanced(
     target, least = sums @ (signed / scale), 0.05 * np.maximum(signed, 0) / scale
     current = ahead = np.maximum(signed, 0) / scale
     for step in range(_STEPS):
-        following = np.maximum(ahead - spread @ (0.5 * (sums @ ahead - target)), least)
+        missed = geometry.from_owners((sums @ ahead - target).reshape(sites, dimension)).ravel()
+        following = np.maximum(ahead - spread @ (0.5 * missed), least)
         current, ahead = following, following + step / (step + 3) * (following - current)
     return current * scale

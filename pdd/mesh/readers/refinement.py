@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 
 from pdd.mesh.cells import FACET_SHAPES, CellMesh, Cells, row_hashes
+from pdd.mesh.distribution.exchange import Exchange, Stretches
+from pdd.mesh.distribution.part import Part, surroundings
 
 Child = list[tuple[int, ...]]  # each of its corners is the mean of these corners of the parent
 
@@ -40,22 +42,43 @@ def _shortest_diagonal_first(points: np.ndarray, nodes: np.ndarray) -> np.ndarra
     return np.take_along_axis(nodes, orders[np.argmin(lengths, axis=0)], axis=1)
 
 
-def refined(mesh: CellMesh) -> CellMesh:
+def refined_part(part: Part, overlap: int) -> Part:
+    """A new node goes to the rank of its lowest parent, and is numbered after that parent's other children."""
+    mesh, keys, parent = refined(part.cells, part.number)
+    is_own = part.is_own[parent]
+    own = np.flatnonzero(is_own)
+    own = own[np.argsort(parent[own], kind="stable")]
+    counts = np.bincount(parent[own], minlength=len(part.number))[part.is_own]
+    starts, total = Stretches(part.comm, part.number[part.is_own], part.nodes).starts(counts)
+    number = np.zeros(len(keys), np.int64)
+    number[own] = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(len(own))
+    number[~is_own] = Exchange(part.comm, keys[own].view(np.int64), keys[~is_own].view(np.int64))(number[own])
+    order = np.argsort(number)
+    mesh, number, is_own = mesh.renumbered(order), number[order], is_own[order]
+    if part.comm.size > 1:
+        mesh.whole_bounds = part.cells.bounds
+        mesh, kept = surroundings(mesh, overlap)(np.flatnonzero(is_own))
+        number, is_own = number[kept], is_own[kept]
+    return Part(part.comm, mesh, number, is_own, total)
+
+
+def refined(mesh: CellMesh, number: np.ndarray) -> tuple[CellMesh, np.ndarray, np.ndarray]:
+    """Also, for each new node, a key made of its parents' numbers, and the lowest of those parents."""
     blocks = [
         (c.shape, _shortest_diagonal_first(mesh.points, c.nodes) if c.shape == "tetra" else c.nodes) for c in mesh.cells
     ]
     parents = [nodes[:, corner] for shape, nodes in blocks for corner in sorted({*itertools.chain(*_CHILDREN[shape])})]
-    known, first = np.unique(np.concatenate([row_hashes(nodes) for nodes in parents]), return_index=True)
+    known, first = np.unique(np.concatenate([row_hashes(number[nodes]) for nodes in parents]), return_index=True)
 
     def interpolated(values: np.ndarray) -> np.ndarray:
         return np.concatenate([values[nodes].mean(axis=1) for nodes in parents])[first]
 
     def split(shape: str, nodes: np.ndarray) -> np.ndarray:
         corners = list(itertools.chain(*_CHILDREN[shape]))
-        numbers = {corner: np.searchsorted(known, row_hashes(nodes[:, corner])) % len(known) for corner in set(corners)}
-        return np.stack([numbers[corner] for corner in corners], axis=1).reshape(-1, nodes.shape[1]).astype(np.int32)
+        places = {c: np.searchsorted(known, row_hashes(number[nodes[:, c]])) % len(known) for c in set(corners)}
+        return np.stack([places[corner] for corner in corners], axis=1).reshape(-1, nodes.shape[1]).astype(np.int32)
 
-    return CellMesh(
+    finer = CellMesh(
         interpolated(mesh.points),
         [
             Cells(c.shape, split(*b), np.repeat(c.region, len(_CHILDREN[c.shape])))
@@ -64,3 +87,4 @@ def refined(mesh: CellMesh) -> CellMesh:
         {name: [split(FACET_SHAPES[f.shape[1]], f) for f in facets] for name, facets in mesh.groups.items()},
         {name: interpolated(values) for name, values in mesh.point_data.items()},
     )
+    return finer, known, np.concatenate([nodes.min(axis=1) for nodes in parents])[first]

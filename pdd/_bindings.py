@@ -4,6 +4,7 @@ import ctypes
 from functools import cache
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 
@@ -31,3 +32,16 @@ def default_convergence_test(snes: PETSc.SNES, count: int, norms: tuple[float, .
     sizes = map(ctypes.c_double, norms)
     _library().SNESConvergedDefault(handle, ctypes.c_longlong(count), *sizes, ctypes.byref(reason), None)
     return reason.value
+
+
+def graph_plex(comm: Any, edges: np.ndarray, points: np.ndarray) -> PETSc.DMPlex:
+    """From each rank's own edges and vertices. petsc4py takes a list of cells from the first rank only."""
+    plex, whole = PETSc.DMPlex().create(comm), np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    plex.setDimension(1)
+    edges, points = np.ascontiguousarray(edges, PETSc.IntType), np.ascontiguousarray(points, PETSc.RealType)
+    handle, sizes = ctypes.c_void_p(plex.handle), map(whole, (len(edges), len(points), 2))
+    if code := _library().DMPlexBuildFromCellList(handle, *sizes, edges.ctypes) or (
+        _library().DMPlexBuildCoordinatesFromCellList(handle, whole(points.shape[1]), points.ctypes)
+    ):
+        raise PETSc.Error(code)
+    return plex

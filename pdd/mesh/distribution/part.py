@@ -1,0 +1,92 @@
+"""One rank's cells: those at its own nodes, and a halo of others deep enough that its ghosts' geometry is whole."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from pdd._parallel import ALONE, Communicator, gathered
+from pdd.mesh.cells import CellMesh, Cells
+
+T = TypeVar("T")
+
+
+@dataclass
+class Part:
+    """Nodes are in the order of their numbers. A rank that owns none still has a cell. Methods are collective."""
+
+    comm: Communicator
+    cells: CellMesh
+    number: np.ndarray  # of each node in the whole mesh, whatever the ranks
+    is_own: np.ndarray
+    nodes: int  # of the whole mesh
+
+    @staticmethod
+    def whole(cells: CellMesh) -> "Part":
+        return Part(ALONE, cells, np.arange(len(cells.points)), np.ones(len(cells.points), bool), len(cells.points))
+
+    def gathered(self, value: T) -> list[T]:
+        return gathered(self.comm, value)
+
+    def sum(self, values: np.ndarray | float) -> np.ndarray:
+        return np.sum(self.gathered(values), axis=0)
+
+    def joined(self, values: np.ndarray) -> np.ndarray:
+        """All ranks' rows. This is for what lies on surfaces, and so is small."""
+        return np.concatenate(self.gathered(values))
+
+    def extremes(self, values: np.ndarray) -> np.ndarray:
+        """The least and the greatest on any rank; empty if there are no values."""
+        found = self.joined(np.r_[values.min(), values.max()] if len(values) else np.zeros(0))
+        return np.r_[found.min(), found.max()] if len(found) else found
+
+    def own_cells(self) -> list[Cells]:
+        """Not collective. A cell, like a facet or an edge, goes with its first node."""
+        chosen = ((cells, self.is_own[cells.nodes[:, 0]]) for cells in self.cells.cells)
+        return [Cells(cells.shape, cells.nodes[own], cells.region[own]) for cells, own in chosen]
+
+
+def surroundings(mesh: CellMesh, overlap: int) -> Callable[[np.ndarray], tuple[CellMesh, np.ndarray]]:
+    """A function from some nodes to the cells about them and the nodes of those, whose cost is that of its answer."""
+    from scipy import sparse
+
+    touching = [
+        sparse.csr_matrix(
+            (np.ones(nodes.size, bool), nodes.ravel(), np.arange(len(nodes) + 1) * nodes.shape[1]),
+            (len(nodes), len(mesh.points)),
+        ).T.tocsr()
+        for _, nodes, _ in mesh.cells
+    ]
+
+    def around(own: np.ndarray) -> tuple[CellMesh, np.ndarray]:
+        nodes = own if len(own) else np.array([cells.nodes[0, 0] for cells in mesh.cells if len(cells.nodes)])
+        for _ in range(overlap + 1):
+            chosen = [np.unique(table[nodes].indices) for table in touching]
+            cells = [Cells(c.shape, c.nodes[k], c.region[k]) for c, k in zip(mesh.cells, chosen, strict=True)]
+            complete, nodes = nodes, np.unique(np.concatenate([c.nodes.ravel() for c in cells]))
+        part = replace(mesh, cells=cells).renumbered(nodes)
+        part.whole_bounds, part.is_complete = mesh.bounds, np.isin(nodes, complete) & bool(len(own))
+        return part, nodes
+
+    return around
+
+
+def scattered(comm: Communicator, whole: CellMesh | None, owner: np.ndarray, overlap: int) -> Part:
+    """From the first rank, which has the mesh and each node's owner."""
+    if whole and comm.size == 1:
+        return replace(Part.whole(whole), comm=comm)
+    from mpi4py.util import pkl5
+
+    parts = []
+    if whole:
+        around = surroundings(whole, overlap)
+        by_rank = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=comm.size))[:-1])
+        for rank, (cells, nodes) in enumerate(map(around, by_rank)):
+            parts.append((cells, nodes, owner[nodes] == rank, len(owner)))
+    gathered(comm, None)  # which tells the others if that has failed
+    post = pkl5.Intracomm(comm)  # plain pickles overflow at 2 GiB
+    while len(parts) > 1:
+        post.send(parts[-1], len(parts) - 1)
+        parts.pop()
+    return Part(comm, *(parts[0] if parts else post.recv(source=0)))
