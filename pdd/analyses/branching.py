@@ -52,7 +52,7 @@ class Branching:
         mode = least_stable_mode(self._solver, point, self._known[1] if self._known and is_close else None)
         if mode.margin < 0:
             return mode
-        self._known = point._replace(gradients=[]), mode
+        self._known = point, mode
         return None
 
     def margin(self, point: OperatingPoint) -> float:

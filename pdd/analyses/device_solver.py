@@ -26,7 +26,7 @@ class OperatingPoint(NamedTuple):
     drives: Drives
     test_functions: TestFunctions
     currents: np.ndarray
-    gradients: list[np.ndarray]  # of the currents
+    gradients: list[terminals.Gradient]  # of the currents
     hottest: float
     tolerance: float
     instabilities: tuple[dict[str, Any], ...] = ()  # where the way here has lost its thermal stability
@@ -67,7 +67,7 @@ class DeviceSolver:
     def point(self, point: OperatingPoint) -> None:
         self._point = point
         if point.tolerance <= control.TIGHT or self._converged is None:
-            self._converged = point._replace(gradients=[])
+            self._converged = point
 
     @property
     def has_point(self) -> bool:
@@ -171,7 +171,7 @@ class DeviceSolver:
             )
         if not np.isfinite(self.updates.size(tangent)):
             return None
-        currents = total(self.comm, [np.dot(gradient, tangent) for gradient in point.gradients])
+        currents = total(self.comm, [gradient.along(tangent) for gradient in point.gradients])
         rises, rates = self._site_rises(point.solution), self._site_rises(tangent)
         _, rate = max(gathered(self.comm, (rises.max(), rates[rises.argmax()]) if len(rises) else (-np.inf, 0.0)))
         return Slope(tangent, currents, TEMPERATURE_UNIT * rate)

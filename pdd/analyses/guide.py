@@ -71,12 +71,25 @@ class Guide:
         if start and self._last and fine.updates.size_without_carriers(plain - self._last[1]) < self._near:
             point = fine.correct(start.solution + (plain - self._last[1]), drives, start, control.TIGHT)
             self._near /= 1 if point else control.MOST_STEP_FACTOR
-        if not point and (guess := with_own_potential(fine, plain)) is not None:
-            point = fine.correct(guess, drives, fine.measure(guess, drives, control.LOOSE), control.TIGHT)
+        if not point:
+            point = self._afresh(fine, plain)
         if not (point and _agree(fine, point, coarse.point)):
             return None
         self._last = drives, plain
         return point
+
+    def _afresh(self, fine: DeviceSolver, plain: np.ndarray) -> OperatingPoint | None:
+        if fine.device.mesh.nodes > control.LARGE_MESH:  # after so long a step, they would be renewed anyway
+            fine.linear.sparse.release()
+            self._coarse.linear.sparse.release()
+        guess, near = with_own_potential(fine, plain), self._coarse.point
+        if guess is None:
+            return None
+        if near.test_functions.floating or any(drive.on_current for drive in near.drives):
+            near = fine.measure(guess, near.drives, control.LOOSE)
+        else:  # no equation needs test functions, so they are found only at the solution
+            near = near._replace(test_functions=near.test_functions._replace(solution=np.full(len(guess), np.inf)))
+        return fine.correct(guess, near.drives, near, control.TIGHT)
 
     def _interpolated(self, fine: DeviceSolver) -> np.ndarray:
         return interpolated(fine.device, self._stencil, snapshot(self._coarse.device, self._coarse.point.solution))

@@ -129,7 +129,7 @@ class Ramp:
             end_slope = solver.slope(end, way, _guessed_slope(leg._replace(end=end)))
             if end_slope is None or not is_continuous(point, slope.times(step), end, end_slope.times(step)):
                 return None
-        return leg._replace(start=point._replace(gradients=[]), end=end, end_slope=end_slope)
+        return leg._replace(end=end, end_slope=end_slope)
 
     def _extrapolate(self, leg: _Leg, last: _Leg | None) -> np.ndarray:
         change = leg.length * leg.start_slope.solution

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from pdd.autodiff.derivatives import Differentiator, given
-from pdd.autodiff.expression import Expr, Real
+from pdd.autodiff.expression import Expr, Real, node
 from pdd.autodiff.loop import Loop
 from pdd.deck.model import Model
 from pdd.equations.state import CARRIER_NAMES, CARRIERS, Medium, State, site_state
+
+# A derivative that is this few sums and products away from stored values is cheaper to compute again than to fetch.
+_RECOMPUTED_DEPTH = 8
 
 
 def _map_expressions(function: Callable[[Expr], Real], tree: Any) -> Any:
@@ -35,22 +38,31 @@ class Block:
         self.state = site_state(medium, model, unknowns, site)
         self._partials = Differentiator()
         self._columns: dict[Expr, int] = {}
-        _map_expressions(self._reserve, self.state)
+        values: list[Expr] = []
+        _map_expressions(values.append, self.state)
+        for value in values:
+            self._columns.setdefault(value, len(self._columns))
+        for partial in (partial for value in values for partial in self._partials(value).values()):
+            if not self._follows(partial, _RECOMPUTED_DEPTH):
+                self._columns[partial] = len(self._columns)
         self._cache = np.zeros((len(sites), len(self._columns)))
         for value, column in self._columns.items():
             loop.store(value, self._cache, column)
         self.update = loop.compile()
 
-    def _reserve(self, value: Expr) -> None:
-        for part in (value, *self._partials(value).values()):
-            if isinstance(part, Expr):
-                self._columns.setdefault(part, len(self._columns))
+    def _follows(self, value: Real, depth: int) -> bool:
+        if not isinstance(value, Expr) or value in self._columns:
+            return True
+        is_cheap = depth > 0 and value.op in ("neg", "add", "sub", "mul")
+        return is_cheap and all(self._follows(argument, depth - 1) for argument in value.args)
 
     def stored(self, loop: Loop, row: Expr | None, position: int) -> State:
         """The state in a row, for another loop. Its derivatives are by (position, field)."""
 
         def load(value: Real) -> Real:
-            return loop.load(self._cache, self._columns[value], row) if isinstance(value, Expr) else value
+            if value in self._columns:
+                return loop.load(self._cache, self._columns[value], row)
+            return node(value.op, *map(load, value.args)) if isinstance(value, Expr) else value
 
         def with_partials(value: Expr) -> Real:
             return given(load(value), {(position, f): load(partial) for f, partial in self._partials(value).items()})

@@ -24,7 +24,8 @@ class Section:
         nodes[unknowns.dofs] = node
         nodes = np.maximum(nodes[:owned], 0)
         self.order = np.argsort(nodes, kind="stable")  # the unknown at each place of a DM's vector
-        self.place = np.argsort(self.order)
+        self.place = np.empty_like(self.order)
+        self.place[self.order] = np.arange(owned)
         keys = unknowns.split[:owned].astype(int) * len(mesh.vertices) + nodes
         counts = np.bincount(keys, minlength=len(FIELDS) * len(mesh.vertices)).reshape(len(FIELDS), -1)
         self._counts = dict(zip(FIELDS, counts.astype(np.int32), strict=True))

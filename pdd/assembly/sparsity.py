@@ -1,7 +1,7 @@
 """PETSc matrices on an array of ours, so that loops write their values in place."""
 
 from collections.abc import Iterable, Iterator
-from itertools import product
+from itertools import chain, product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from pdd._parallel import total
 from pdd.assembly.unknowns import Unknowns
 
 Blocks = dict[tuple[int, int], PETSc.Mat]  # by the splits of the rows and of the columns
+_CHUNK = 32_768  # entries at a time: the temporaries stay in the cache
 
 
 class _Part(NamedTuple):
@@ -32,25 +33,37 @@ class Sparsity:
         # Values are ordered by the columns' split, then owned before ghost columns, then by row.
         self._stride, self._spare = np.int64(unknowns.total), 2 * len(unknowns.splits) * owned * unknowns.total
         diagonal = np.arange(owned)
-        keys = np.concatenate([self._key(diagonal, diagonal), [self._spare], *(self._key(*pair) for pair in entries)])
+        keys = np.concatenate(
+            [*self._keys_of(diagonal, diagonal), [self._spare], *chain(*starmap(self._keys_of, entries))]
+        )
         keys.sort()
-        self._keys = keys = keys[np.r_[True, keys[1:] != keys[:-1]]]
-        self.size, self.diagonal = len(keys), self.slots(diagonal, diagonal)
-
+        self._keys = keys[np.r_[True, keys[1:] != keys[:-1]]]
+        del keys
+        self.size, self._firsts = len(self._keys), np.zeros(0, np.int32)
+        self.diagonal = self.slots(diagonal, diagonal)
         splits = range(len(unknowns.splits))
         parts = {(f, g): (self._part(f, g, False), self._part(f, g, True)) for g, f in product(splits, splits)}
         counts = total(unknowns.comm, [len(near.columns) + len(far.columns) for near, far in parts.values()])
         self._parts = {pair: both for (pair, both), count in zip(parts.items(), counts, strict=True) if count}
 
-    def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def _chunks(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each entry's line, which is its row within a run of values, and its key."""
         unknowns, owned = self._unknowns, np.int64(self._unknowns.owned)
-        run = (2 * unknowns.split[columns] + (columns >= owned)).astype(np.int64)
-        return np.where(rows < owned, (run * owned + rows) * self._stride + unknowns.place[columns], self._spare)
+        for start in range(0, len(rows), _CHUNK):
+            row, column = rows[start : start + _CHUNK], columns[start : start + _CHUNK]
+            line = (2 * unknowns.split.take(column) + (column >= owned)).astype(np.int64) * owned + row
+            key = line * self._stride + unknowns.place.take(column)
+            is_spare = row >= owned
+            line[is_spare], key[is_spare] = self._spare // self._stride, self._spare
+            yield line, key
+
+    def _keys_of(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[np.ndarray]:
+        return (key for _, key in self._chunks(rows, columns))
 
     def _part(self, f: int, g: int, is_far: bool) -> _Part:
         unknowns, rows = self._unknowns, self._unknowns.splits[f]
-        first_keys = ((2 * g + is_far) * unknowns.owned + np.arange(rows.start, rows.stop + 1)) * self._stride
-        starts = np.searchsorted(self._keys, first_keys)
+        first = (2 * g + is_far) * unknowns.owned
+        starts = self._firsts[first + rows.start : first + rows.stop + 1]
         slots = slice(starts[0], starts[-1])
         columns = self._keys[slots] % self._stride - (0 if is_far else unknowns.split_starts[g])
         return _Part(slots, (starts - starts[0]).astype(PETSc.IntType), columns.astype(PETSc.IntType))
@@ -67,11 +80,20 @@ class Sparsity:
             self._keys = np.full(self.size, self._spare)
             for slots, g, is_far, row, place in self._entries():
                 self._keys[slots] = ((2 * g + is_far) * self._unknowns.owned + row) * self._stride + place
-        return np.searchsorted(self._keys, self._key(rows, columns)).astype(np.int32)
+        if not len(self._firsts):
+            counts = np.bincount(self._keys // self._stride + 1)
+            self._firsts = np.cumsum(counts, dtype=np.int32)
+        found = [np.zeros(0, np.int32)]
+        for line, key in self._chunks(rows, columns):  # by bisection within each line
+            slot = self._firsts.take(line)
+            for bit in reversed(range(int((self._firsts.take(line + 1) - slot - 1).max(initial=0)).bit_length())):
+                slot += (self._keys.take(slot + (1 << bit), mode="clip") <= key) * np.int32(1 << bit)
+            found.append(np.minimum(slot, self.size - 1))
+        return np.concatenate(found)
 
     def forget_keys(self) -> None:
         """Frees what only `slots` needs, and can work out again."""
-        self._keys = np.zeros(0, np.int64)
+        self._keys, self._firsts = np.zeros(0, np.int64), np.zeros(0, np.int32)
 
     def blocks(self, values: np.ndarray) -> Blocks:
         """Those that have entries on any rank."""

@@ -1,5 +1,7 @@
 """What flows through the contacts, for the solution that is loaded."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pdd._parallel import total
@@ -8,9 +10,21 @@ from pdd.assembly.testfunctions import TestFunctions
 from pdd.equations.state import TEMPERATURE, TEMPERATURE_UNIT
 
 
-def current(device: Device, test_functions: TestFunctions, contact: int) -> tuple[float, np.ndarray]:
+class Gradient(NamedTuple):
+    """This rank's share, on the few unknowns along the cut that the current is summed over."""
+
+    dofs: np.ndarray
+    values: np.ndarray
+
+    def along(self, direction: np.ndarray) -> float:
+        return self.values @ direction[self.dofs]
+
+
+def current(device: Device, test_functions: TestFunctions, contact: int) -> tuple[float, Gradient]:
     """The current into the device, and its gradient."""
-    return device.assembler.functional(test_functions.weights(test_functions.contacts[contact]))
+    value, gradient = device.assembler.functional(test_functions.weights(test_functions.contacts[contact]))
+    dofs = np.flatnonzero(gradient)
+    return value, Gradient(dofs, gradient[dofs])
 
 
 def heat_flow(device: Device, contact: int) -> tuple[float, float]:

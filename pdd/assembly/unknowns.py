@@ -58,7 +58,9 @@ class Unknowns:
             number[members] = self.number_of(f, place[members])
 
         order = np.r_[np.argsort(split[: self.owned], kind="stable"), self.owned : self.size + 1]
-        self.dofs = np.argsort(order).astype(np.int32)[dofs]
+        new = np.empty(len(order), np.int32)
+        new[order] = np.arange(len(order))
+        self.dofs = new[dofs]
         self.field, self.split, self.is_terminal = (values[order[:-1]] for values in (field, split, is_terminal))
         self.place, self.number = (values[order[:-1]].astype(PETSc.IntType) for values in (place, number))
         self.owned_terminals = np.flatnonzero(self.is_terminal[: self.owned])

@@ -48,6 +48,7 @@ STEPS_PER_RESPONSE = 3  # Newton steps after which the terminals' responses are 
 LEAST_ITERATIONS = 30  # allowed for any solve: one cycle of GMRES
 ITERATIONS_PER_DIGIT, ILU_ITERATIONS_PER_DIGIT = 20, 500  # five times the usual; ILU is the last resort
 FAILURES_BEFORE_FALLBACK = 3  # a single failure is more often due to a bad iterate than to the solver
+LARGE_MESH = 100_000  # nodes, from which memory counts for more than the last per cent of time
 COST_OF_FACTORING = 50  # a small system's Newton step with the direct solver, in fieldsplit iterations
 FACTORINGS_OVERSPENT = 4  # fieldsplit gives way once it has cost this many factorizations more than they would
 

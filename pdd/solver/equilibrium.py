@@ -5,6 +5,7 @@ from contextlib import closing
 
 import numpy as np
 
+from pdd._parallel import largest
 from pdd.assembly.device import Device
 from pdd.assembly.neutral import neutral_potential
 from pdd.equations.state import POTENTIAL
@@ -31,13 +32,17 @@ def poisson(
     """With the other fields held. The solution, the number of steps, and the last one if it has not converged."""
     assembler = device.assembler
     step, taken, reach = np.zeros_like(solution), np.zeros_like(solution), np.full_like(solution, np.inf)
+    reference: np.ndarray | float = np.inf  # ln of the diagonal at the preconditioner's last set-up
     with closing(OneFieldSolver(device, POTENTIAL, options, "equilibrium_")) as solver:
         for count in range(1, control.MOST_EQUILIBRIUM_STEPS):
             poll()
             assembler.load(solution)
             residual = assembler.linearize(fields=(POTENTIAL,))[solver.dofs]
+            diagonal = assembler.diagonal()[solver.dofs]
+            is_stale = largest(device.comm, np.abs(np.log(diagonal) - reference)) > np.log(control.DRIFT)
+            reference = np.log(diagonal) if is_stale else reference
             try:
-                step[solver.dofs] = solver.solve(-residual, control.LINEAR_TOLERANCE)
+                step[solver.dofs] = solver.solve(-residual, control.LINEAR_TOLERANCE, is_stale)
             except LinearFailure:
                 break
             if device.model.traps or device.model.physics.incomplete_ionization:

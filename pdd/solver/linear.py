@@ -141,6 +141,13 @@ class LinearSolver:
         result[fixed] = right.array_r[self._section.place[fixed]]
         return result
 
+    def release_basis(self) -> None:
+        """Between solves. Frees GMRES's vectors, whose room then serves for measuring and writing the solution."""
+        if self.sparse.is_multigrid and self.ksp.getType() == "gmres" and self._device.mesh.nodes > control.LARGE_MESH:
+            restart = self._options.given.get(f"{self._prefix}ksp_gmres_restart") or self.sparse.restart
+            self.ksp.setGMRESRestart(int(restart) + 1)  # any change frees them
+            self.ksp.setGMRESRestart(int(restart))
+
     def close(self) -> None:
         if self._own:
             self._own.getPC().destroy()

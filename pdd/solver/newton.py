@@ -108,6 +108,7 @@ class Newton:
                 self.trouble = "the linear solver failed"
             finally:
                 self._lag.end()
+        self.linear.release_basis()
         if self.trouble or self._accepted is None:
             return None
         solution = self.device.unknowns.with_ghosts(self._accepted)

@@ -22,10 +22,11 @@ class OneFieldSolver:
         with options.blamed():
             self.ksp.setFromOptions()
 
-    def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
+    def solve(self, right: np.ndarray, tolerance: float, renew: bool = True) -> np.ndarray:
         """With the field's block of the Jacobian as it is now."""
         self._values[self._held] = 1.0
         self.matrix.assemble()
+        self.ksp.getPC().setReusePreconditioner(not renew)
         vector, solution = self.matrix.createVecs()
         vector.array[:] = right
         if f"{self.ksp.getOptionsPrefix()}ksp_rtol" not in self._options.given:

@@ -72,6 +72,10 @@ class Preconditioner:
     def is_multigrid(self) -> bool:
         return self.is_split and not self._is_factored
 
+    @property
+    def restart(self) -> int:
+        return int(self._preset["ksp_gmres_restart"])
+
     def mult(self, values: np.ndarray) -> np.ndarray:
         return self.operator.act(self.operator.matrix.mult, values)
 
@@ -148,6 +152,12 @@ class Preconditioner:
         if self._must_rebuild:
             self.close()
             self._create(self.prefix, self._preset, self.is_split)
+
+    def release(self) -> None:
+        """Between Newton solves. Frees multigrid's levels until the next one."""
+        if self.is_multigrid and self._reference.any():
+            self._must_rebuild = True
+            self.review()
 
     def fall_back_if_due(self, at_once: bool = False) -> bool:
         """Change to a stronger solver if the iterative one keeps failing. The next Jacobian is the first to use it."""

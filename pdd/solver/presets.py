@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from pdd._memory import memory_per_rank
 from pdd.assembly.device import Device
 from pdd.equations.state import FIELDS
+from pdd.solver import control
 from pdd.solver.options import Options
 
 Preset = dict[str, Any]
@@ -65,6 +66,7 @@ def _multigrid() -> Preset:
     if has("hypre"):
         boomer = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25, "agg_nl": 1}
         boomer |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel", "no_CF": True}
+        boomer["max_coarse_size"] = 100  # smaller levels cost more in messages than this one does to factor
         return {"pc_type": "hypre"} | prefixed("pc_hypre_boomeramg_", boomer) | _PIVOTS
     smoother = prefixed("mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"})
     return {"pc_type": "gamg", "pc_gamg_threshold": 0.05, "pc_gamg_agg_nsmooths": 0} | smoother | _PIVOTS
@@ -116,7 +118,7 @@ def _by_field(ranks: int, fields: Iterable[int], factored: bool) -> Preset:
 def fieldsplit(device: Device, options: Options, factored: bool) -> Preset:
     ranks = device.comm.size
     preset = _KRYLOV | _by_field(ranks, range(len(FIELDS)), factored)
-    preset["ksp_gmres_restart"] = 50 if device.mesh.nodes < 100_000 else 25  # each basis vector is 32 bytes a node
+    preset["ksp_gmres_restart"] = 50 if device.mesh.nodes < control.LARGE_MESH else 25  # 32 bytes a node each
     for k, fields in enumerate(groups(device, options)):
         if len(fields) > 1:  # PETSc names a split of one field after it
             inner = _by_field(ranks, fields, False) | (_own_lu(ranks) if factors_fields(device) else {})
