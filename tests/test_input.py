@@ -103,8 +103,8 @@ def test_fuzzed_decks_are_read_or_refused(name, tmp_path):
     ]
     keys, text = list(leaves(deck.to_dict())), examples.locate(name).read_bytes()
 
-    def admit(nodes, *_):
-        if nodes > 1e5:
+    def admit(size):
+        if size.nodes > 1e5:
             raise pdd.InputError("large")
 
     for k in range(300):

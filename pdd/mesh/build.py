@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,10 +27,16 @@ from pdd.physics.constants import MICRON
 
 MAX_NODES = 100_000_000  # PETSc counts in 32 bits, and a transient's vector has 10 to 20 values a node
 _WORST_REPAIR = 2e-3  # of a conductance: a hundred times what is left on ordinary tetrahedra
-# Given the number of nodes, the dimension, and whether one rank is to hold them all, it raises if they do not fit.
-Admission = Callable[[float, int, bool], None]
 
 
+class Size(NamedTuple):
+    nodes: float
+    dimension: int
+    is_whole: bool  # whether one rank is to hold them all
+    active: float = 1.0  # the share that have carriers
+
+
+Admission = Callable[[Size], None]  # raises if they do not fit
 Partitioner = Callable[[np.ndarray, int], np.ndarray]  # collective: from the first rank's edges and nodes to ranks
 
 
@@ -50,7 +57,7 @@ class DeviceMesh:
 
 def build_mesh(
     model: Model,
-    admit: Admission = lambda nodes, dimension, is_whole: None,
+    admit: Admission = lambda size: None,
     mend: bool = True,
     comm: Communicator = ALONE,
     partitioner: Partitioner | None = None,
@@ -96,13 +103,13 @@ class _Builder:
         warnings += [model.source.describe(("mesh",), text) for text in unresolved_junctions(model, part, voronoi)]
         return DeviceMesh(part, voronoi, repaired, *part.gathered((warnings, notes))[0])
 
-    def _check_size(self, nodes: float, dimension: int, is_whole: bool) -> None:
+    def _check_size(self, nodes: float, dimension: int, is_whole: bool, active: float = 1.0) -> None:
         if nodes > MAX_NODES:
             remedy = "use larger spacings or less refine"
             raise self.model.source.error(
                 ("mesh",), f"has {float(nodes):.3g} nodes, and the limit is {MAX_NODES:,}; {remedy}"
             )
-        self.admit(nodes, dimension, is_whole)
+        self.admit(Size(nodes, dimension, is_whole, active))
 
     def _geometry(self, part: Part) -> Geometry:
         return Geometry(part, part.cells.axes[0] if self.model.mesh.cylindrical else None)
@@ -127,8 +134,10 @@ class _Builder:
     def _grid(self) -> Part:
         model, dimension = self.model, len(self.model.mesh.pins())
         model.source.refuse(_missing_axes(model, tuple(range(dimension))))
-        nodes, filled = grid_size(model)
-        self._check_size(nodes if nodes > MAX_NODES else max(filled, nodes / 10), dimension, bool(self.partitioner))
+        nodes, filled, active = grid_size(model)
+        self._check_size(
+            nodes if nodes > MAX_NODES else max(filled, nodes / 10), dimension, bool(self.partitioner), active
+        )
         if self.partitioner:
             return self._scattered(
                 replace(self, comm=ALONE, partitioner=None)._grid().cells if not self.comm.rank else None
@@ -176,7 +185,9 @@ class _Builder:
         if (size := np.ptp(mesh.points, axis=0).max()) > 1e4:
             problem = f"the device is {size / 1e4:.3g} cm across; is the unit right?"
             self.warnings.append(model.source.describe(("mesh", "unit"), problem))
-        self._check_size(len(mesh.points) * 2 ** (mesh.dimension * model.mesh.refine), mesh.dimension, not self.mend)
+        active = float(np.concatenate([model.semiconducting()[cells.region] for cells in mesh.cells]).mean())
+        nodes = len(mesh.points) * 2 ** (mesh.dimension * model.mesh.refine)
+        self._check_size(nodes, mesh.dimension, not self.mend, active)
         for _ in range(0 if self.mend else model.mesh.refine):  # format 1 has the nodes in this order
             mesh = refinement.refined(mesh, np.arange(len(mesh.points)))[0]
         return _in_near_order(mesh)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,21 +43,17 @@ def _intervals(model: Model, axis: int) -> list[_Interval]:
     return intervals
 
 
-def grid_size(model: Model) -> tuple[int, float]:
-    """The number of nodes, and about how many of them are not in the void. Nothing large is allocated."""
+def grid_size(model: Model) -> tuple[int, float, float]:
+    """The number of nodes; about how many are not void; and the share of these with carriers. It takes little room."""
     axes = [_intervals(model, axis) for axis in range(len(model.mesh.pins()))]
     nodes = math.prod(1 + sum(interval.cells for interval in intervals) for intervals in axes)
     if nodes > 1e15 or math.prod(map(len, axes)) > 1e6:
-        return nodes, nodes
-    middles = np.ix_(*([(interval.start + interval.stop) / 2 for interval in intervals] for intervals in axes))
+        return nodes, nodes, 1.0
     cells = math.prod(np.ix_(*([float(interval.cells) for interval in intervals] for intervals in axes)))
-    filled = np.zeros(np.shape(cells), bool)
-    for region in model.regions.values():
-        spans = region.box.spans() if region.box else {}
-        filled |= np.array(
-            math.prod((low < middles[a]) & (middles[a] < high) for a, (low, high) in spans.items()), bool
-        )
-    return nodes, nodes * float(np.sum(cells * filled) / np.sum(cells))
+    ends = [np.array([intervals[0].start, *(interval.stop for interval in intervals)]) for intervals in axes]
+    kinds = _painted(model, ends, 1 + model.semiconducting(), np.int8(0))
+    filled = float(np.sum(cells * (kinds > 0)))
+    return nodes, nodes * filled / float(np.sum(cells)), float(np.sum(cells * (kinds > 1))) / (filled or 1)
 
 
 def _lines(intervals: list[_Interval]) -> np.ndarray:
@@ -72,7 +68,7 @@ def grid_lines(model: Model) -> list[np.ndarray]:
     return [_lines(_intervals(model, axis)) for axis in range(len(model.mesh.pins()))]
 
 
-def _painted(model: Model, lines: list[np.ndarray], values: Sequence[int], void: np.generic) -> np.ndarray:
+def _painted(model: Model, lines: list[np.ndarray], values: Iterable[int], void: np.generic) -> np.ndarray:
     """By cell, the value of the last region whose box has its centre."""
     centres = [(line[1:] + line[:-1]) / 2 for line in lines]
     cells = np.full(tuple(map(len, centres)), void)

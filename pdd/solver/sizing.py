@@ -3,19 +3,21 @@
 from pdd._memory import memory_per_rank
 from pdd._parallel import Communicator
 from pdd.deck.model import Model
-from pdd.mesh.build import Admission
+from pdd.mesh.build import Admission, Size
 
 # Bytes per node: of a mesh that one rank holds whole, and of a four-field solve with its guides, by dimension.
-_WHOLE_MESH, _SOLVE = 1050, (4000, 8000, 9000)
+_WHOLE_MESH, _SOLVE = 1050, (4000, 7500, 8000)
+_PASSIVE, _ISOTHERMAL = 0.3, 0.65  # of that, for a node with no carriers, and for one with no temperature
 
 
 def admission(model: Model, comm: Communicator) -> Admission:
     """Collective. The function that it returns is not."""
     share, machine = memory_per_rank(comm), memory_per_rank(comm, shared=False)
 
-    def admit(nodes: float, dimension: int, is_whole: bool) -> None:
-        is_passive = not model.semiconducting().any()
-        per_node = _SOLVE[dimension - 1] * (0.3 if is_passive else 1 if model.physics.self_heating else 0.65)
+    def admit(size: Size) -> None:
+        nodes, dimension, is_whole, active = size
+        with_carriers = 1 if model.physics.self_heating else _ISOTHERMAL
+        per_node = _SOLVE[dimension - 1] * (active * with_carriers + (1 - active) * _PASSIVE)
         for needed, free, what, remedy in (
             (nodes * per_node / comm.size, share, "on each rank", "more machines"),
             (nodes * _WHOLE_MESH * is_whole, machine, "on the first rank, to set the mesh up", "a larger machine"),
