@@ -62,7 +62,7 @@ def _guide(fine: Device, options: Options, poll: Callable[[], None], stack: Exit
     model, comm = fine.model, fine.comm
     if model.mesh.file and not model.mesh.refine:
         return None
-    model = model.model_copy(update={"mesh": model.mesh.model_copy(update={"refine": model.mesh.refine - 1})})
+    model = model.with_mesh(refine=model.mesh.refine - 1)
     try:
         mesh = mesh_of(model, comm, options, lambda *_: None)
         if mesh.part.nodes > control.LEAST_COARSENING * fine.mesh.nodes:

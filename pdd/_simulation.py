@@ -4,7 +4,7 @@ import resource
 import secrets
 import signal
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from itertools import compress
 from pathlib import Path
@@ -14,9 +14,9 @@ from pdd._levels import device_on, guide_of, mesh_of
 from pdd._parallel import Communicator, gathered, on_root
 from pdd._signals import Signals
 from pdd._version import VERSION
-from pdd.analyses import small_signal, steady, thermal_impedance, transient
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.kinds import ANALYSES
 from pdd.analyses.steady import Progress
 from pdd.assembly.device import Device
 from pdd.assembly.validity import check_validity
@@ -25,7 +25,7 @@ from pdd.deck.model import Model
 from pdd.errors import ConvergenceError, Error, Interrupted
 from pdd.mesh.interpolation import stencil
 from pdd.results import CHECKPOINT, FORMAT_VERSION, xdmf
-from pdd.results.checkpoint import Checkpoint, is_on_mended_mesh
+from pdd.results.checkpoint import Checkpoint, saved_state
 from pdd.results.console import Console, closing_lines
 from pdd.results.folder import Folder
 from pdd.results.hdf5 import Rows
@@ -38,13 +38,6 @@ from pdd.solver.options import Options
 from pdd.solver.sizing import admission
 from pdd.solver.terminal_equations import Drive
 
-_ANALYSES: dict[str, Callable[..., Any]] = {
-    "dc": steady.dc,
-    "trace": steady.trace,
-    "ac": small_signal.ac,
-    "transient": transient.transient,
-    "thermal-impedance": thermal_impedance.thermal_impedance,
-}
 _CARRIED_OVER = ("seconds", "newton_iterations", "analyses")  # of the summary, when a run is resumed
 _CHECKPOINT_SHARE = 0.02  # of the run's time, which saving may take
 _CHECKPOINT_INTERVAL = 5.0  # s, the least between rows, since so little work is not worth a file
@@ -75,6 +68,7 @@ class Simulation:
             stack.enter_context(closing(self._signals)).catch(signal.SIGUSR1)
             options = stack.enter_context(closing(Options(words)))
             options.check()
+            self._choose_mesh(options, output, resume)
             device = stack.enter_context(closing(self._device(options, output if resume else None)))
             with options.blamed():
                 device.section.dm.viewFromOptions("-dm_view")
@@ -101,6 +95,15 @@ class Simulation:
                     raise KeyboardInterrupt from None  # as any Python program expects
                 raise
             self.console.say(closing_lines(self.summary, output))
+
+    def _choose_mesh(self, options: Options, output: Path | None, resume: bool) -> None:
+        """A run with an accuracy replaces the model's here."""
+
+    def _chosen_mesh(self) -> dict[str, Any]:
+        return {}
+
+    def _coarser_steps(self) -> int:
+        return self._guide.iterations if self._guide else 0
 
     def _solve_or_save(self) -> None:
         try:
@@ -130,7 +133,8 @@ class Simulation:
         )
 
     def _device(self, options: Options, resumed: Path | None) -> Device:
-        self._is_mended = not resumed or on_root(self.comm, lambda: is_on_mended_mesh(resumed / CHECKPOINT))
+        state = resumed and on_root(self.comm, lambda: saved_state(resumed / CHECKPOINT))
+        self._is_mended = not state or state.get("is_mended", False)  # format 1 has the nodes just as the file does
         mesh = mesh_of(self.model, self.comm, options, admission(self.model, self.comm), self._is_mended)
         self.mesh_datasets = xdmf.mesh_datasets(mesh)
         for warning in mesh.warnings:
@@ -227,9 +231,7 @@ class Simulation:
         self._write_summary()
         self.console.begin(analysis.name, analysis.rows(), progress.rows)
         steps = sum(record["steps_by_row"])
-        for reading in self._stack.enter_context(
-            closing(_ANALYSES[analysis.type](solver, biasing, analysis, progress))
-        ):
+        for reading in self._stack.enter_context(closing(ANALYSES[analysis.type](solver, biasing, analysis, progress))):
             check_validity(solver.device, self.console.warn)
             self.recorder.add(analysis, record, reading, solver.bias(solver.point))
             self.console.row(reading.row)
@@ -256,7 +258,7 @@ class Simulation:
     def _state(self) -> str:
         solver, notes = self._solver, self._progress.notes
         where = solver.bias(solver.point) if solver.has_point else "the start"
-        steps = solver.newton.iterations + (self._guide.iterations if self._guide else 0)
+        steps = solver.newton.iterations + self._coarser_steps()
         when = f"t = {notes['time']:.6g} s, " if "time" in notes else ""
         return f"{time.perf_counter() - self._started:.0f} s, {steps} Newton steps: {when}{where}"
 
@@ -287,7 +289,7 @@ class Simulation:
             point, index, progress = self._unsaved
             state: dict[str, Any] = {"summary": {key: self.summary[key] for key in _CARRIED_OVER}}
             state |= {"index": index, "rows": progress.rows, "notes": progress.notes}
-            state |= {"run": self.summary["run"], "is_mended": self._is_mended}
+            state |= {"run": self.summary["run"], "is_mended": self._is_mended, "mesh": self._chosen_mesh()}
             state |= {
                 "drives": point.drives,
                 "tolerance": min(point.tolerance, 1.0),
@@ -311,7 +313,7 @@ class Simulation:
     def _write_summary(self) -> None:
         memory = gathered(self.comm, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
         self.summary |= {"peak_memory_mb": sum(memory) / 1024, "warnings": self.console.warnings}
-        self.summary["coarse_newton_iterations"] = self._guide.iterations if self._guide else 0
+        self.summary["coarse_newton_iterations"] = self._coarser_steps()
         self.summary |= {"petsc_options": self._solver.options.given, "petsc_presets": self._solver.options.presets}
         self.summary["deck"] = self.model.source.json_tables()
         if self._folder:

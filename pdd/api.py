@@ -116,7 +116,10 @@ def _run(
         if resume and output is None:
             raise InputError("resume needs the output folder of the earlier run")
     folder = None if output is None else Path(output)
-    simulation = Simulation(model, comm, Console(verbose and comm.rank == 0, comm.rank == 0), started)
+    kind = Simulation
+    if model.mesh.goal:
+        from pdd._adaptation import AdaptiveSimulation as kind  # type: ignore[no-redef]  # noqa: N813
+    simulation = kind(model, comm, Console(verbose and comm.rank == 0, comm.rank == 0), started)
     try:
         simulation.run(folder, resume, words, None if start is None else Path(start))
     except Error as error:

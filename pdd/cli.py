@@ -102,19 +102,19 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    from pdd.mesh.build import build_mesh
+    from pdd.mesh.first import shown_mesh
     from pdd.results.description import describe
 
     model = _load(arguments)._model
-    print(describe(model, build_mesh(model)))
+    print(describe(model, shown_mesh(model)))
 
 
 def _mesh(arguments: argparse.Namespace) -> None:
-    from pdd.mesh.build import build_mesh
+    from pdd.mesh.first import shown_mesh
     from pdd.results.export import export_mesh
 
     model, path = _load(arguments)._model, arguments.output or Path(f"{Path(arguments.deck).stem}-mesh.vtu")
-    print("Wrote", export_mesh(model, build_mesh(model), path))
+    print("Wrote", export_mesh(model, shown_mesh(model), path))
 
 
 def _example(arguments: argparse.Namespace) -> None:

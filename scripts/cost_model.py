@@ -22,7 +22,7 @@ RANKS = 1000
 # Assumed of the cluster: seconds per message, per byte, and per reduction over all ranks.
 LATENCY, PER_BYTE, REDUCTION = 2e-6, 1e-10, 2e-5
 ENTRY = 12  # bytes of a matrix entry: its value and its column
-SITE = 79 * 8  # bytes of a heated semiconductor site's state
+SITE = 64 * 8  # bytes of a heated semiconductor site's state
 
 
 def stream(_: int) -> float:
@@ -38,7 +38,7 @@ def halo(refine: int) -> tuple[int, int, int]:
     """The nodes of the mesh, and the most ghosts and neighbours that any part has."""
     mesh = build_mesh(pdd.Deck.load(DECK, {"mesh.refine": refine})._model).voronoi
     edges = mesh.site_node[mesh.edges]
-    owner = partition(mesh.points, edges, mesh.coupling, RANKS)
+    owner = partition(mesh.points, edges, mesh.coupling, RANKS, np.ones(len(mesh.points), int))
     here, there = np.r_[edges, edges[:, ::-1]][np.tile(owner[edges[:, 0]] != owner[edges[:, 1]], 2)].T
     most = (np.bincount(np.unique(np.c_[owner[here], far], axis=0)[:, 0]).max() for far in (there, owner[there]))
     return len(mesh.points), *most

@@ -30,7 +30,9 @@ for name, changes in json.loads(sys.argv[1]):
     found = part.voronoi
     is_own = np.isin(np.arange(whole.part.nodes), found.node_number[: found.owned])
     assert (comm.allreduce(is_own.astype(int)) == 1).all()
-    assert abs(found.owned - whole.part.nodes / comm.size) <= (0.1 * found.owned if model.mesh.file else 2)
+    weights = np.zeros(whole.part.nodes)
+    np.maximum.at(weights, whole.voronoi.site_node, 1 + 3 * model.semiconducting()[whole.voronoi.site_region])
+    assert abs(weights[is_own].sum() - weights.sum() / comm.size) <= (0.04 * weights.sum() if model.mesh.file else 8)
     assert len(part.cells.points) < whole.part.nodes or whole.part.nodes < 20
     expected = whole.voronoi.about(is_own, 1 + model.physics.needs_field_vector)
     for key in ("node_number", "site_node", "site_region", "site_number", "edges"):

@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 from support import cli, stack, write_deck
 
-from pdd.mesh.distribution.partition import grid_share, partition
+from pdd.mesh.distribution.partition import grid_share
+from pdd.mesh.distribution.partition import partition as weighted
+
+
+def partition(points, *rest):
+    return weighted(points, *rest, np.ones(len(points), int))
 
 
 def grid(counts, spacings):

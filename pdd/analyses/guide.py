@@ -89,7 +89,11 @@ class Guide:
             near = fine.measure(guess, near.drives, control.LOOSE)
         else:  # no equation needs test functions, so they are found only at the solution
             near = near._replace(test_functions=near.test_functions._replace(solution=np.full(len(guess), np.inf)))
-        return fine.correct(guess, near.drives, near, control.TIGHT)
+        fine.updates.deepest_drop = control.DROP_AFTER_TRANSFER
+        try:
+            return fine.correct(guess, near.drives, near, control.TIGHT)
+        finally:
+            fine.updates.deepest_drop = control.DEEPEST_DROP
 
     def _interpolated(self, fine: DeviceSolver) -> np.ndarray:
         return interpolated(fine.device, self._stencil, snapshot(self._coarse.device, self._coarse.point.solution))

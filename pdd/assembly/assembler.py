@@ -143,6 +143,12 @@ class Assembler:
         for block in self.blocks:
             block.note_energies()
 
+    @property
+    def is_balance(self) -> np.ndarray:
+        """By owned unknown: whether no constraint has taken its row."""
+        owned = self.unknowns.owned
+        return self._row[False][:owned] == self._row[True][:owned]
+
     def diagonal(self) -> np.ndarray:
         """The size of each row's diagonal entry in `values`, which is never zero."""
         return np.abs(self.values[self.sparsity.diagonal]) + 1e-300

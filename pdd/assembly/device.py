@@ -37,7 +37,7 @@ class Device:
             self.terms = [
                 term
                 for application in chain(applications(layout, injecting), extra)
-                for term in self._terms(application)
+                for _, term in self.terms_of(application)
             ]
         self.semiconductors = [block for block in self.blocks if HOLES in block.medium.fields]
         self.storage_terms = [term for term in self.terms if term.stores]
@@ -52,11 +52,11 @@ class Device:
         values = {name: values[sites] for name, values in layout.site_values.items()}
         return Block(layout.media[medium], self.model, sites, self.unknowns.dofs[sites], values, self._solution)
 
-    def _terms(self, application: Application) -> Iterator[Term]:
-        """One for each combination of media, with the elements that touch this rank's nodes."""
+    def terms_of(self, application: Application, is_anywhere: bool = False) -> Iterator[tuple[np.ndarray, Term]]:
+        """One for each combination of media, and its elements: as a rule, those that touch this rank's nodes."""
         elements = np.stack(np.broadcast_arrays(*application.sites), axis=1)
         node = self.layout.site_node[elements[:, :2]]
-        owned = (node >= 0) & (node < self.mesh.local.owned)
+        owned = (node >= 0) & ((node < self.mesh.local.owned) | is_anywhere)
         media = self.layout.medium[elements[:, :3]]
         kind = media @ len(self.blocks) ** np.arange(media.shape[1])
         for value in np.unique(kind[owned.any(axis=1)]):
@@ -67,7 +67,7 @@ class Device:
                 name: np.ascontiguousarray(array[chosen] if np.ndim(array) else np.full(len(chosen), array), float)
                 for name, array in application.data.items()
             }
-            yield Term(application.formula, blocks, self._row[elements[chosen]], len(counted), data, self.shift)
+            yield chosen, Term(application.formula, blocks, self._row[elements[chosen]], len(counted), data, self.shift)
 
     @contextmanager
     def harmonic(self, angular_frequency: float, with_real_part: bool) -> Iterator[None]:

@@ -50,6 +50,7 @@ class Term:
             else [self.loop.load(array, k) for k in range(array.shape[1])]
             for name, array in data.items()
         }
+        self.is_on_surface = bool({"area", "conductance", "charges"} & data.keys())  # others have volumes or couplings
         self.stores: list[Store] = []
         stores, loop = self.stores, self.loop  # through `self`, a cycle would keep the arrays alive after a run
 
@@ -75,7 +76,10 @@ class Term:
                 if place:
                     equation = Equation(place, False)
                     self.residuals[equation] = self.residuals.get(equation, 0.0) + value
-        self.jacobian: dict[tuple[Equation, Place], Real] = {
+
+    @cached_property
+    def jacobian(self) -> dict[tuple[Equation, Place], Real]:
+        return {
             (equation, unknown): partial
             for equation, value in self.residuals.items()
             for unknown, partial in self._partials(value).items()

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
 from pdd._tables import Table, Unit, one_of
 from pdd._units import convert, is_in
+from pdd.deck.shapes import AXES, Position, Shaped
 from pdd.physics.flux import SCHEMES
 
-AXES = "xyz"
-
-Position = Annotated[float, Unit("um", least=-1e7, most=1e7)]
-Size = Annotated[float, Unit("um", least=1e-7, most=1e7)]
 Temperature = Annotated[float, Unit("K", least=4, most=5000)]
 Voltage = Annotated[float, Unit("V", least=-1e6, most=1e6)]
 Current = Annotated[float, Unit("A", least=-1e9, most=1e9)]
@@ -32,58 +28,6 @@ Group = Annotated[
 ]
 LengthUnit = Annotated[str, AfterValidator(lambda unit: convert(f"1 {unit}", "um") and unit)]
 Whole = Annotated[int, BeforeValidator(Unit())]
-
-
-def or_shorthand(expand: Callable[[Any], Any], kind: type) -> Any:
-    """Lets a single value stand for the list or table that `expand` makes of it."""
-    schema = {"type": ["number", "string", "array" if kind is list else "object"]}
-    return BeforeValidator(lambda value: value if isinstance(value, kind) else expand(value)), WithJsonSchema(schema)
-
-
-Span = Annotated[tuple[Position, Position], *or_shorthand(lambda plane: [plane, plane], list)]
-
-
-class Box(Table):
-    x: Span | None = None
-    y: Span | None = None
-    z: Span | None = None
-
-    def spans(self) -> dict[int, tuple[float, float]]:
-        """The low and high end by axis, in µm."""
-        return {k: (min(span), max(span)) for k, span in enumerate((self.x, self.y, self.z)) if span}
-
-
-Pins = Annotated[list[tuple[Position, Size]], Field(min_length=2)]
-
-
-class Mesh(Table):
-    x: Pins | None = None
-    y: Pins | None = None
-    z: Pins | None = None
-    file: str | None = None
-    unit: LengthUnit = "um"
-    group_array: str | None = None
-    cylindrical: bool = False
-    refine: Annotated[Whole, Field(ge=0, le=20)] = 0
-    area_factor: Annotated[float, Unit(least=1e-12, most=1e15)] = 1.0
-
-    @model_validator(mode="after")
-    def _check(self) -> Mesh:
-        if self.file and self.pins():
-            raise ValueError("give either a file or pins, not both")
-        if not self.file and self.model_fields_set & {"unit", "group_array"}:
-            raise ValueError("unit and group_array describe a mesh file; pins are in um, or carry their own unit")
-        if not self.file and (not self.x or (self.z and not self.y)):
-            raise ValueError(
-                "give a file, or pins for x, for x and y, or for x, y and z, as in x = [[0.0, 0.1], [1.0, 0.1]]"
-            )
-        for axis, pins in zip(AXES, self.pins(), strict=False):
-            if any(b[0] - a[0] < 1e-7 for a, b in zip(pins, pins[1:], strict=False)):
-                raise ValueError(f"the pins of {axis} must be [position, spacing] with rising positions")
-        return self
-
-    def pins(self) -> list[list[tuple[float, float]]]:
-        return [pins for pins in (self.x, self.y, self.z) if pins]
 
 
 class Physics(Table):
@@ -162,9 +106,8 @@ def _thickness(value: Any) -> float:
     return thickness
 
 
-class Region(Table):
+class Region(Shaped):
     material: str
-    box: Box | None = None
     group: Group | None = None
     heat_only: bool = False
     composition: Fraction | None = None
@@ -199,9 +142,8 @@ def _resistance(infinite: bool) -> tuple[Any, ...]:
 Resistivity = Annotated[float, Unit("ohm cm^2", least=0)]
 
 
-class Contact(Table):
+class Contact(Shaped):
     type: Annotated[str, one_of("ohmic", "gate", "schottky", "thermal")] = "ohmic"
-    box: Box | None = None
     group: Group | None = None
     voltage: Voltage = 0.0
     resistance: Annotated[float, Unit("ohm", least=0)] = 0.0
@@ -216,7 +158,9 @@ class Contact(Table):
             raise ValueError(f"a {self.type} contact needs work_function, in eV")
         if self.resistivity and self.type != "ohmic":
             raise ValueError("only an ohmic contact has a resistivity; others take a series resistance")
-        electrical = sorted(self.model_fields_set - {"type", "box", "group", "temperature", "thermal_resistance"})
+        electrical = sorted(
+            self.model_fields_set - {"type", "group", "temperature", "thermal_resistance", *Shaped.model_fields}
+        )
         if self.type == "thermal" and electrical:
             raise ValueError(f"a thermal contact carries only heat: remove {', '.join(electrical)}")
         return self
@@ -230,9 +174,8 @@ class Contact(Table):
         return math.isfinite(self.thermal_resistance.value)
 
 
-class Interface(Table):
+class Interface(Shaped):
     regions: Annotated[list[str], Field(min_length=1, max_length=2)]
-    box: Box | None = None
     type: Annotated[str, one_of("ohmic", "schottky")] = "ohmic"
     resistivity: Resistivity = 0.0
     charge: Annotated[float, Unit("cm^-2", least=-1e15, most=1e15)] = 0.0

@@ -8,7 +8,8 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, WithJsonSchema, model_validator
 
 from pdd._tables import Table, Unit, one_of
-from pdd.deck.device import AXES, Box, Direction, Group, LengthUnit, Position, or_shorthand
+from pdd.deck.device import Direction, Group, LengthUnit
+from pdd.deck.shapes import AXES, Position, Shaped, or_shorthand
 
 
 class Decay(Table):
@@ -16,17 +17,28 @@ class Decay(Table):
     y: Annotated[float, Unit("um", least=0)] = 0
     z: Annotated[float, Unit("um", least=0)] = 0
 
+    def by_axis(self) -> tuple[float, float, float]:
+        return self.x, self.y, self.z
 
-class Placed(Table):
-    box: Box | None = None
+
+class Placed(Shaped):
     region: str | None = None
     decay: Annotated[Decay, *or_shorthand(lambda length: dict.fromkeys(AXES, length), dict)] | None = None
+    straggle: Decay | None = None
     profile: Annotated[str, one_of("gaussian", "erfc")] = "gaussian"
 
     @model_validator(mode="after")
     def _check_decay(self) -> Placed:
-        if (self.decay and not self.box) or (self.profile == "erfc" and not self.decay):
-            raise ValueError("a profile needs a decay, and a decay needs a box to decay from")
+        if (self.decay and not self.is_placed) or (self.profile == "erfc" and not self.decay):
+            raise ValueError("a profile needs a decay, and a decay needs a box or an outline to decay from")
+        if self.straggle and not self.is_placed:
+            raise ValueError("a straggle needs a box or an outline, whose faces are the mask's edges")
+        decay, straggle = ((lengths or Decay()).by_axis() for lengths in (self.decay, self.straggle))
+        if any(a and b for a, b in zip(decay, straggle, strict=True)):
+            raise ValueError("an axis has either a decay or a straggle: give the decay by axis, as in { y = 0.1 }")
+        for key, (x, y, _) in (("decay", decay), ("straggle", straggle)):
+            if (self.polygon and bool(x) != bool(y)) or (self.cylinder and x != y):
+                raise ValueError(f"a {self.outline} needs {'the same' if self.cylinder else 'a'} {key} along x and y")
         return self
 
 

@@ -12,8 +12,9 @@ from pydantic import BeforeValidator, Field, PrivateAttr
 
 from pdd._tables import Table
 from pdd.deck.analyses import AnyAnalysis
-from pdd.deck.device import Contact, Interface, Mesh, Physics, Region
+from pdd.deck.device import Contact, Interface, Physics, Region
 from pdd.deck.distributions import Distribution, HeatSource, Trap
+from pdd.deck.mesh import Mesh
 from pdd.deck.source import Key, Source
 from pdd.materials import library
 from pdd.materials.laws import Law
@@ -103,12 +104,20 @@ class Model(Table):
         """By region."""
         return np.array(self.region_kinds()) == "semiconductor"
 
+    @property
+    def has_outlines(self) -> bool:
+        return bool(self.mesh.angle) or any(table.outline for _, table in self.located_tables())
+
+    def with_mesh(self, **changes: Any) -> Model:
+        """The same deck on another mesh. Its source stays what the user wrote."""
+        return self.model_copy(update={"mesh": self.mesh.model_copy(update=changes)})
+
     def input_files(self) -> list[Path]:
         names = [self.mesh.file, *(entry.table for entry in (*self.doping, *self.traps))]
         return [Path(self.source.name), *map(self.source.locate, filter(None, names))]
 
     def located_tables(self) -> Iterator[tuple[Key, Any]]:
-        """All that may have a box."""
+        """All that may have a shape."""
         for kind in ("regions", "doping", "traps", "heat_sources", "interfaces", "contacts"):
             tables = getattr(self, kind)
             yield from (

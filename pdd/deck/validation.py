@@ -71,6 +71,9 @@ def _needs(model: Model) -> Iterator[Problem]:
         for part in ("group", "field"):
             if getattr(table, part, None) and not model.mesh.file:
                 yield (*key, part), "needs a mesh file, and this mesh is a grid"
+        may_be_flat = key[0] in ("contacts", "interfaces") or getattr(table, "decay", None)
+        if table.polygon and len(table.polygon) < 3 and not may_be_flat:
+            yield (*key, "polygon"), "needs three corners or more, since two are only a segment"
     if model.heat_sources and not model.physics.self_heating:
         yield ("heat_sources",), "need physics.self_heating = true"
 
@@ -99,7 +102,7 @@ def _contacts(model: Model) -> Iterator[Problem]:
     for name, contact in model.contacts.items():
         if not name.isprintable() or not name.strip():
             yield ("contacts", name), "a contact's name must be printable text"
-        if not contact.box and not model.mesh.file:
+        if not contact.is_placed and not model.mesh.file:
             yield ("contacts", name), "needs a box, such as box = { x = 0.0 }"
 
 

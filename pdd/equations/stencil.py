@@ -3,7 +3,8 @@
 import numpy as np
 
 from pdd.autodiff.expression import Real
-from pdd.deck.device import AXES, Physics
+from pdd.deck.device import Physics
+from pdd.deck.shapes import AXES
 from pdd.mesh.voronoi import VoronoiMesh
 from pdd.physics.high_field import SURFACE_DEPTH
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pdd._parallel import ALONE, Communicator, together
-from pdd.deck.device import AXES
 from pdd.deck.model import Model
+from pdd.deck.shapes import AXES
 from pdd.deck.source import Problem
 from pdd.mesh import interfaces
 from pdd.mesh.cells import CellMesh
 from pdd.mesh.contacts import find_contacts, near_misses
 from pdd.mesh.distribution.part import Part, scattered
-from pdd.mesh.distribution.partition import partition
+from pdd.mesh.distribution.partition import partition, region_weights
 from pdd.mesh.films import film_thickness
 from pdd.mesh.geometry.anisotropy import anisotropic_couplings
 from pdd.mesh.geometry.control_volumes import Geometry
@@ -87,7 +87,7 @@ class _Builder:
         part = self._refined(self._scattered(whole)) if model.mesh.file else self._grid()
         model.source.refuse(_symmetry_problems(model, part.cells))
         geometry, repaired = self._repaired(part)
-        if self.mend and repaired.error > _WORST_REPAIR:
+        if model.mesh.file and self.mend and repaired.error > _WORST_REPAIR:
             better = whole and self._remeshed(self._refined(Part.whole(whole)).cells, repaired.error)
             if any(part.gathered(bool(better))):
                 error, (geometry, repaired) = repaired.error, self._repaired(self._scattered(better))
@@ -100,7 +100,8 @@ class _Builder:
             warnings.append(model.source.describe(("mesh",), problem))
         voronoi = _voronoi(model, geometry, warnings, notes).about(part.is_own, self.overlap)
         warnings += near_misses(model, whole) if whole else ()
-        warnings += [model.source.describe(("mesh",), text) for text in unresolved_junctions(model, part, voronoi)]
+        if not model.mesh.goal:  # whose error is measured
+            warnings += [model.source.describe(("mesh",), text) for text in unresolved_junctions(model, part, voronoi)]
         return DeviceMesh(part, voronoi, repaired, *part.gathered((warnings, notes))[0])
 
     def _check_size(self, nodes: float, dimension: int, is_whole: bool, active: float = 1.0) -> None:
@@ -123,10 +124,11 @@ class _Builder:
         if whole and self.comm.size > 1:
             geometry = Geometry(Part.whole(whole), None)
             edges, coupling = geometry.site_node[geometry.edges], np.abs(geometry.coupling)
+            weights = np.zeros(len(whole.points), np.uint8)
+            np.maximum.at(weights, geometry.site_node, region_weights(self.model)[geometry.site_region])
             del geometry
-            owners = (
-                owners if self.partitioner else partition(whole.points[:, whole.axes], edges, coupling, self.comm.size)
-            )
+            if not self.partitioner:
+                owners = partition(whole.points[:, whole.axes], edges, coupling, self.comm.size, weights)
         if self.partitioner:
             owners = self.partitioner(edges, len(whole.points) if whole else 0)
         return scattered(self.comm, whole, owners, self.overlap)
@@ -135,9 +137,10 @@ class _Builder:
         model, dimension = self.model, len(self.model.mesh.pins())
         model.source.refuse(_missing_axes(model, tuple(range(dimension))))
         nodes, filled, active = grid_size(model)
-        self._check_size(
-            nodes if nodes > MAX_NODES else max(filled, nodes / 10), dimension, bool(self.partitioner), active
-        )
+        is_whole = bool(self.partitioner) or model.has_outlines
+        self._check_size(nodes if nodes > MAX_NODES else max(filled, nodes / 10), dimension, is_whole, active)
+        if model.has_outlines:
+            return self._scattered(self._shaped_cells() if not self.comm.rank else None)
         if self.partitioner:
             return self._scattered(
                 replace(self, comm=ALONE, partitioner=None)._grid().cells if not self.comm.rank else None
@@ -148,6 +151,13 @@ class _Builder:
         _refuse_absent(model, present, ", ".join(f"{axis} = {low:g} to {high:g}" for axis, low, high in ends) + " um")
         assert part
         return part
+
+    def _shaped_cells(self) -> CellMesh:
+        from pdd.mesh.shapes.extrusion import shaped_cells  # it imports scipy
+
+        mesh = shaped_cells(self.model)
+        _refuse_absent(self.model, np.unique(mesh.cells[0].region), mesh.extent)
+        return mesh.without_void()
 
     def _refined(self, part: Part) -> Part:
         from pdd.mesh.readers.refinement import refined_part
@@ -215,6 +225,7 @@ def _missing_axes(model: Model, axes: tuple[int, ...]) -> Iterator[Problem]:
         named += [
             (part, getattr(table, part)[1]) for part in ("direction", "polarization") if getattr(table, part, None)
         ]
+        named += [(table.outline, axis) for axis in "xy" if getattr(table, "outline", "")]
         for part, axis in named:
             if axis not in present:
                 yield (*key, part), f"the mesh has no axis {axis}: it extends along {' and '.join(present)}"

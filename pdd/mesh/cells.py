@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.deck.device import AXES, Box
+from pdd.deck.shapes import AXES, SAME_PLACE, Box, Shaped
 
 
 class Shape(NamedTuple):
@@ -95,12 +95,18 @@ class CellMesh:
             distance[..., axis] = np.abs(points[..., axis] - np.clip(points[..., axis], low, high))
         return distance
 
-    def inside(self, points: np.ndarray, box: Box) -> np.ndarray:
-        return (self.outside(points, box) <= self.tolerance).all(axis=-1)
+    def lies_in(self, facets: np.ndarray, shape: Shaped) -> np.ndarray:
+        """Whether each is in or on it."""
+        corners, slack = self.points[facets], max(self.tolerance, 2 * SAME_PLACE)
+        inside = (self.outside(corners, shape.box or Box()) <= self.tolerance).all(axis=(1, 2))
+        if shape.outline:
+            points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+            inside &= (shape.distance(points) <= slack).all(axis=1)
+        return inside
 
-    def has_centre_in(self, cells: np.ndarray, box: Box | None) -> np.ndarray:
-        inside = np.ones(len(cells), bool)
-        for axis, (low, high) in box.spans().items() if box else ():
+    def has_centre_in(self, cells: np.ndarray, shape: Shaped) -> np.ndarray:
+        inside = shape.holds(self.points, cells) if shape.outline else np.ones(len(cells), bool)
+        for axis, (low, high) in shape.box.spans().items() if shape.box else ():
             centre = sum(self.points[corner, axis] for corner in cells.T) / cells.shape[1]
             inside &= (centre >= low) & (centre <= high)
         return inside

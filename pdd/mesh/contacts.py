@@ -23,8 +23,7 @@ def _chosen(model: Model, mesh: CellMesh, name: str, facets: Facets) -> tuple[np
         wanted = ("insulator",) if contact.type == "gate" else ("semiconductor", "metal")
         suits = np.array([kind in wanted for kind in (*model.region_kinds(), "void")])[regions]
         regions = np.where(suits[:, 1:] & ~suits[:, :1], regions[:, ::-1], regions)
-    if contact.box:
-        chosen &= mesh.inside(mesh.points[facets.nodes], contact.box).all(axis=1)
+    chosen &= mesh.lies_in(facets.nodes, contact)
     return facets.nodes[chosen], regions[chosen]
 
 
@@ -56,7 +55,7 @@ def _problems(model: Model, geometry: Geometry, surfaces: list[Surface]) -> Iter
         key, touched = ("contacts", name), set(kinds[geometry.part.joined(np.unique(geometry.site_region[sites]))])
         if not surface.whole_area > 0:
             remedy = f"it must cover a part of the device's surface, which spans {geometry.mesh.extent}"
-            yield (*key, "box" if contact.box else "group"), f"touches nothing; {remedy}"
+            yield (*key, contact.outline or ("box" if contact.box else "group")), f"touches nothing; {remedy}"
         elif contact.type == "gate" and "semiconductor" in touched:
             yield key, 'a gate must lie on an insulator; on a semiconductor use type = "schottky"'
         elif contact.type == "gate" and "insulator" not in touched:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pdd.deck.device import AXES
 from pdd.deck.model import Model
+from pdd.deck.shapes import AXES
 from pdd.materials.laws import BULK, Function, Impeded
 from pdd.mesh.cells import FACET_SHAPES
 from pdd.mesh.distribution.part import Part

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from pdd._parallel import Communicator
 from pdd.deck.model import Model
 from pdd.mesh.cells import CellMesh, Cells
 from pdd.mesh.distribution.part import Part
-from pdd.mesh.distribution.partition import grid_share
+from pdd.mesh.distribution.partition import grid_share, region_weights
+from pdd.mesh.families import families
 
 _CORNERS: dict[str, list[tuple[int, ...]]] = {
     "line": [(0,), (1,)],
@@ -20,52 +20,17 @@ _CORNERS: dict[str, list[tuple[int, ...]]] = {
 }
 
 
-class _Interval(NamedTuple):
-    start: float
-    stop: float
-    growth: float  # ln of the ratio of the spacings at its ends
-    cells: int
-
-
-def _intervals(model: Model, axis: int) -> list[_Interval]:
-    at, spacing = np.array(model.mesh.pins()[axis]).T
-    tables = [table for _, table in model.located_tables()]
-    pins = list(at)
-    for face in (face for table in tables if table.box for face in table.box.spans().get(axis, ())):
-        if at[0] < face < at[-1] and np.abs(np.subtract(pins, face)).min() > 1e-9 * np.abs(at).max():
-            pins.append(face)
-    pins.sort()
-    intervals = []
-    for (a, h_a), (b, h_b) in itertools.pairwise(zip(pins, np.interp(pins, at, spacing), strict=True)):
-        growth = math.log(h_b / h_a) or 1e-100
-        cells = max(1, math.ceil((b - a) / h_a * growth / math.expm1(growth) - 1e-9))
-        intervals.append(_Interval(a, b, growth, math.ceil(cells * 2**model.mesh.refine)))  # a guide's may be negative
-    return intervals
-
-
 def grid_size(model: Model) -> tuple[int, float, float]:
     """The number of nodes; about how many are not void; and the share of these with carriers. It takes little room."""
-    axes = [_intervals(model, axis) for axis in range(len(model.mesh.pins()))]
+    axes = [family.intervals(model.mesh.refine) for family in families(model)[: len(model.mesh.pins())]]
     nodes = math.prod(1 + sum(interval.cells for interval in intervals) for intervals in axes)
-    if nodes > 1e15 or math.prod(map(len, axes)) > 1e6:
+    if nodes > 1e15 or math.prod(map(len, axes)) > 1e6 or model.has_outlines:
         return nodes, nodes, 1.0
     cells = math.prod(np.ix_(*([float(interval.cells) for interval in intervals] for intervals in axes)))
     ends = [np.array([intervals[0].start, *(interval.stop for interval in intervals)]) for intervals in axes]
     kinds = _painted(model, ends, 1 + model.semiconducting(), np.int8(0))
     filled = float(np.sum(cells * (kinds > 0)))
     return nodes, nodes * filled / float(np.sum(cells)), float(np.sum(cells * (kinds > 1))) / (filled or 1)
-
-
-def _lines(intervals: list[_Interval]) -> np.ndarray:
-    parts = [
-        start + (stop - start) * np.expm1(growth * np.arange(cells) / cells) / math.expm1(growth)
-        for start, stop, growth, cells in intervals
-    ]
-    return np.concatenate([*parts, [intervals[-1].stop]])
-
-
-def grid_lines(model: Model) -> list[np.ndarray]:
-    return [_lines(_intervals(model, axis)) for axis in range(len(model.mesh.pins()))]
 
 
 def _painted(model: Model, lines: list[np.ndarray], values: Iterable[int], void: np.generic) -> np.ndarray:
@@ -85,27 +50,28 @@ def _corners(dimension: int) -> list[tuple[slice, ...]]:
     return [tuple(slice(1, None) if far else slice(-1) for far in corner) for corner in corners]
 
 
-def _has_node(is_filled: np.ndarray) -> np.ndarray:
-    is_node = np.zeros(np.add(is_filled.shape, 1), bool)
-    for view in _corners(is_filled.ndim):
-        is_node[view] |= is_filled
-    return is_node
+def _at_nodes(by_cell: np.ndarray) -> np.ndarray:
+    """The greatest of each node's cells."""
+    by_node = np.zeros(np.add(by_cell.shape, 1), by_cell.dtype)
+    for view in _corners(by_cell.ndim):
+        np.maximum(by_node[view], by_cell, out=by_node[view])
+    return by_node
 
 
 def grid_part(model: Model, comm: Communicator, overlap: int) -> Part | None:
     """This rank's, or None if all is void. Of the whole grid it needs three bytes a node, and no message."""
-    lines = grid_lines(model)
-    is_node = _has_node(_painted(model, lines, [1] * len(model.regions), np.False_))
-    if not is_node.any():
+    lines = [family.lines(model.mesh.refine) for family in families(model)]
+    weights = _at_nodes(_painted(model, lines, region_weights(model), np.uint8(0)))
+    if not weights.any():
         return None
-    box, own = grid_share(lines, is_node, comm.rank, comm.size)
+    (box, own), is_node = grid_share(lines, weights, comm.rank, comm.size), weights > 0
     if not own.any():
         box = tuple(slice(k, k + 1) for k in np.unravel_index(is_node.argmax(), is_node.shape))
         own = np.zeros((1,) * len(lines), bool)
     window = tuple(slice(max(part.start - overlap - 1, 0), part.stop + overlap + 1) for part in box)
     near = [line[part] for line, part in zip(lines, window, strict=True)]
     region = _painted(model, near, range(len(model.regions)), np.int32(-1))
-    is_here = _has_node(region >= 0)
+    is_here = _at_nodes(region >= 0)
     index = np.cumsum(is_here, dtype=np.int32).reshape(is_here.shape) - 1
     nodes = np.stack([index[view][region >= 0] for view in _corners(len(lines))], axis=1)
     points, bounds = np.zeros((np.count_nonzero(is_here), 3)), np.zeros((2, 3))

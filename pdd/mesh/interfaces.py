@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pdd.deck.device import AXES
 from pdd.deck.model import Model
+from pdd.deck.shapes import AXES
 from pdd.materials.laws import Conditions
 from pdd.mesh.cells import FACET_SHAPES
 from pdd.mesh.geometry.control_volumes import Geometry
@@ -20,13 +20,13 @@ def find_interfaces(model: Model, geometry: Geometry) -> list[Surface]:
         found = []
         for facets in mesh.facets:
             chosen = (np.sort(facets.regions, axis=1) == wanted).all(axis=1)
-            if interface.box:
-                chosen &= mesh.inside(mesh.points[facets.nodes], interface.box).all(axis=1)
+            chosen &= mesh.lies_in(facets.nodes, interface)
             found.append((facets.nodes[chosen], facets.regions[chosen]))
         surfaces.append(geometry.surface(found, len(interface.regions)))
         if not geometry.part.sum(len(surfaces[-1].area)):
             problem = "its regions do not meet" if len(interface.regions) > 1 else "its region has no outer surface"
-            raise model.source.error(("interfaces", name), problem + " inside its box" * bool(interface.box))
+            where = f" inside its {interface.outline or 'box'}" * interface.is_placed
+            raise model.source.error(("interfaces", name), problem + where)
     return surfaces
 
 

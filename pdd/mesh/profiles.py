@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdd.deck.device import AXES, Box
-from pdd.deck.distributions import Distribution, HeatSource
+from pdd.deck.distributions import Decay, Distribution, Placed
 from pdd.deck.model import Model
+from pdd.deck.shapes import AXES, SAME_PLACE, Box, Shaped
 from pdd.deck.source import Key, Problem
 from pdd.deck.validation import parameter_problems
 from pdd.errors import InputError
 from pdd.materials.laws import Conditions
-from pdd.mesh.cells import Cells
+from pdd.mesh.cells import CellMesh, Cells
 from pdd.mesh.geometry.control_volumes import Geometry
 from pdd.physics.constants import MICRON
 
@@ -19,14 +19,18 @@ from pdd.physics.constants import MICRON
 _DEEPEST, _SHALLOWEST = 30, 2000
 
 
-def share_inside(geometry: Geometry, spans: dict[int, tuple[float, float]]) -> np.ndarray:
-    """1 for a site inside a box, 0 outside, and on a face the share of its volume that lies inside."""
+def share_inside(geometry: Geometry, spans: dict[int, tuple[float, float]], outline: Shaped | None) -> np.ndarray:
+    """1 for a site inside a box and an outline, 0 outside, and on a face the share of its volume that lies inside."""
     mesh = geometry.mesh
+    depths = [
+        (np.minimum(mesh.points[:, axis] - low, high - mesh.points[:, axis]), mesh.tolerance)
+        for axis, (low, high) in spans.items()
+    ]
+    depths += [(-outline.distance(mesh.points), 2 * SAME_PLACE)] if outline else []
     inside, on_face = np.ones(len(mesh.points), bool), np.zeros(len(mesh.points), bool)
-    for axis, (low, high) in spans.items():
-        depth = np.minimum(mesh.points[:, axis] - low, high - mesh.points[:, axis])
-        inside &= depth >= -mesh.tolerance
-        on_face |= depth <= mesh.tolerance
+    for depth, slack in depths:
+        inside &= depth >= -slack
+        on_face |= depth <= slack
     on_face &= inside
     within, whole = np.zeros((2, len(geometry.site_node)))
     for cells in mesh.cells:
@@ -38,24 +42,47 @@ def share_inside(geometry: Geometry, spans: dict[int, tuple[float, float]]) -> n
             np.add.at(whole, sites.ravel(), volume.ravel())
             for axis, (low, high) in spans.items():
                 volume = volume * ((nudged[..., axis] > low) & (nudged[..., axis] < high))
+            volume = volume * outline.holds(mesh.points, geometry.site_node[sites])[:, None] if outline else volume
             np.add.at(within, sites.ravel(), volume.ravel())
     return np.where(on_face[geometry.site_node], within / np.maximum(whole, 1e-300), inside[geometry.site_node])
 
 
-def _share(model: Model, geometry: Geometry, entry: Distribution | HeatSource) -> np.ndarray:
-    """1 inside the entry's box and region, and falling off outside as it says."""
-    box = entry.box or Box()
-    decay = (entry.decay.x, entry.decay.y, entry.decay.z) if entry.decay else (0, 0, 0)
-    share = share_inside(geometry, {axis: span for axis, span in box.spans().items() if not decay[axis]})
-    distance = geometry.mesh.outside(geometry.mesh.points, box)
-    for axis in (axis for axis in box.spans() if decay[axis]):
-        scaled = distance[geometry.site_node, axis] / decay[axis]
-        if entry.profile == "erfc":
-            from scipy.special import erfc
+def _abrupt_share(geometry: Geometry, entry: Placed) -> np.ndarray:
+    is_soft = np.add(*((lengths or Decay()).by_axis() for lengths in (entry.decay, entry.straggle))) > 0
+    spans = {axis: span for axis, span in (entry.box or Box()).spans().items() if not is_soft[axis]}
+    return share_inside(geometry, spans, entry if entry.outline and not is_soft[0] else None)
 
-            share = share * erfc(scaled)
-        else:
-            share = share * np.exp(-(scaled**2))
+
+def _erfc(x: np.ndarray) -> np.ndarray:
+    from scipy.special import erfc  # which is slow to import
+
+    return erfc(x)
+
+
+def _soft_share(mesh: CellMesh, entry: Placed) -> np.ndarray:
+    """By node. A mask has no edge where it reaches the end of the mesh, which is a plane of symmetry."""
+    decay, straggle = ((lengths or Decay()).by_axis() for lengths in (entry.decay, entry.straggle))
+    box, share = entry.box or Box(), np.ones(len(mesh.points))
+    beyond = [mesh.outside(mesh.points, box)[:, axis] / decay[axis] for axis in box.spans() if decay[axis]]
+    beyond += [np.maximum(entry.distance(mesh.points, decay[:2]), 0)] if entry.outline and decay[0] else []
+    for scaled in beyond:
+        share *= _erfc(scaled) if entry.profile == "erfc" else np.exp(-(scaled**2))
+    for axis, (low, high) in box.spans().items():
+        if straggle[axis]:
+            low = low if low > mesh.bounds[0, axis] + mesh.tolerance else -np.inf
+            high = high if high < mesh.bounds[1, axis] - mesh.tolerance else np.inf
+            # Mirrored, so that the far tail is a difference of small numbers on both sides.
+            ends = (np.array([[low], [high]]) - mesh.points[:, axis]) / (2**0.5 * straggle[axis])
+            near, far = np.where(ends[0] > -ends[1], ends, -ends[::-1])
+            share *= (_erfc(near) - _erfc(far)) / 2
+    if entry.outline and straggle[0]:
+        share *= _erfc(entry.distance(mesh.points, straggle[:2]) / 2**0.5) / 2
+    return share
+
+
+def _share(model: Model, geometry: Geometry, entry: Placed) -> np.ndarray:
+    """1 inside the entry's shape and region, and falling off outside as it says."""
+    share = _abrupt_share(geometry, entry) * _soft_share(geometry.mesh, entry)[geometry.site_node]
     if entry.region is not None:
         share = share * (geometry.site_region == list(model.regions).index(entry.region))
     return share
@@ -158,5 +185,8 @@ def site_profiles(model: Model, geometry: Geometry, warnings: list[str], notes: 
             values["composition"][here] = np.interp(position, *np.transpose(pairs))
         else:
             values["composition"][here] = model.composition(region) or 0.0
+    if model.mesh.goal:  # a step in the doping is no curvature, and the error's indicators must know
+        shares = (_abrupt_share(geometry, entry) for entry in (*model.doping, *model.traps, *model.heat_sources))
+        values["is_on_step"] = sum(((share > 1e-9) & (share < 1 - 1e-9) for share in shares), 0 * values["donors"])
     model.source.refuse(_plug_in_problems(model, geometry, values))
     return values

@@ -36,11 +36,11 @@ def verified_record(file: h5py.File, share: slice = slice(None)) -> dict[str, An
     return record
 
 
-def is_on_mended_mesh(path: Path) -> bool:
-    """A run that format 1 began goes on with the nodes just as its mesh file has them."""
+def saved_state(path: Path) -> dict[str, Any]:
+    """For what must be known before the mesh is built. Empty if there is none, or if it is damaged."""
     with suppress(OSError, KeyError, ValueError, TypeError, RuntimeError), h5py.File(path, locking=False) as file:
-        return json.loads(file["record"][:].tobytes())["state"].get("is_mended", False)
-    return True
+        return verified_record(file, slice(0))["state"]
+    return {}
 
 
 class Checkpoint:

@@ -82,5 +82,12 @@ def closing_lines(summary: dict[str, Any], folder: object) -> str:
     for onset in (onset for analysis in analyses for onset in analysis.get("instabilities", ())):
         bias = ", ".join(f"{name} = {value:.4g} V" for name, value in onset.items() if name[:2] == "V_")
         lines += [f"Stability lost    at {bias}, T_max = {onset['T_max']:.1f} K; the heat gathers in {onset['region']}"]
+    errors = [(error, name) for a in analyses for name, error in a.get("mesh_error", {}).items()]
+    if errors:
+        heat = max((found for found in errors if found[1] == "T_max"), default=None)
+        rest = max((found for found in errors if found[1] != "T_max"), default=None)
+        parts = [f"{rest[0]:.2%} in {rest[1]}"] if rest else []
+        parts += [f"{heat[0]:.2%} in the rise of T_max"] if heat else []
+        lines += [f"Mesh error        at worst about {', and '.join(parts)}, on {summary['nodes']:,} nodes"]
     lines += [f"Work              {summary['newton_iterations']} Newton steps in {summary['seconds']:.1f} s"]
     return "\n".join(lines + ([f"Results           {folder}  (see them with: pdd report {folder})"] if folder else []))

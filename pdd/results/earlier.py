@@ -3,7 +3,6 @@
 import itertools
 import json
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,12 +10,13 @@ from typing import Any
 import h5py
 
 from pdd.errors import InputError
-from pdd.results import CHECKPOINT, FIELDS, FIGURE_LIST, MESH, REPORT, SUMMARY
+from pdd.results import CHECKPOINT, CHOSEN_MESH, FIELDS, FIGURE_LIST, MESH, REPORT, SUMMARY
 
 # What each kind of text file that pdd writes has near its start.
 _MARKS = {
     ".csv": rb"\A[^\n]*T_max",
     ".xdmf": rb'<Grid Name="(rows|device)"',
+    ".toml": rb"\A# The mesh that pdd chose",
     ".cir": rb"(?i)\.subckt",
     ".html": rb"\A<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset",
 }
@@ -28,10 +28,6 @@ def read_summary(folder: Path) -> dict[str, Any] | None:
         if isinstance(summary["format_version"], int) and isinstance(summary["analyses"], dict):
             return summary
     return None
-
-
-def earlier_folders(folder: Path) -> Iterator[Path]:
-    return (folder / f"earlier-{k}" for k in itertools.count(1))
 
 
 def _looks_own(path: Path) -> bool:
@@ -47,7 +43,7 @@ def _looks_own(path: Path) -> bool:
 
 def _files_of(folder: Path, analyses: list[str]) -> list[Path]:
     """Those that a run of these analyses would write, and that are there."""
-    paths = [folder / name for name in (SUMMARY, MESH, CHECKPOINT)]
+    paths = [folder / name for name in (SUMMARY, MESH, CHECKPOINT, CHOSEN_MESH)]
     for name in analyses:
         paths += [folder / f"{name}.{ending}" for ending in ("csv", "xdmf", "cir")]
         for place, pattern in (
@@ -81,7 +77,7 @@ def set_aside(folder: Path, analyses: list[str], inputs: list[Path]) -> Path | N
             raise InputError(f"{path}: was not written by pdd, and this run would overwrite it; {remedy}")
     if not own:
         return None
-    target = next(path for path in earlier_folders(folder) if not path.exists())
+    target = next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
     for path in sorted(own, key=lambda path: path.name in (SUMMARY, MESH)):  # these last, in case of a kill
         moved = target / path.relative_to(folder)
         moved.parent.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import shutil
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -64,6 +65,10 @@ class Folder:
     def set_aside(self, analyses: list[str], inputs: list[Path], warn: Callable[[str], None]) -> None:
         if target := on_root(self._comm, lambda: earlier.set_aside(self.path, analyses, inputs)):
             warn(f"{self.path} held earlier results; they are now in {target}")
+
+    def discard(self, analyses: list[str]) -> None:
+        """Deletes what this same run has written so far."""
+        on_root(self._comm, lambda: (moved := earlier.set_aside(self.path, analyses, [])) and shutil.rmtree(moved))
 
     def write_text(self, name: str, text: Callable[[], str], durable: bool = True) -> None:
         def write() -> None:

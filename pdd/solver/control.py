@@ -110,10 +110,18 @@ MOST_ARC_STEPS, MOST_TRACE_ROWS = 2000, 5000  # enough to cross every decade of 
 GUIDED_NODES = (10**9, 20_000, 8_000)  # by dimension: on fewer, a coarser mesh costs about as much as it saves
 LEAST_COARSENING = 0.45  # of the nodes, which a coarser mesh may keep
 TRANSFER_TOLERANCE = 0.3  # of Poisson's equation after a transfer: the coupled steps change the potential by more
+DROP_AFTER_TRANSFER = 0.05  # in place of DEEPEST_DROP: among millions of nodes, some steps end near 0 by chance
 NEAR_TRANSFER = 20.0  # a shift under which the fine mesh's difference from the coarse one stays about the same
 MESH_ERROR = 0.4  # relative: a larger difference in current or warming suggests another branch
 EASY_ROW = 4  # Newton steps on the coarse mesh: a transfer needs as many on the fine one
 MOST_FAILED_TRANSFERS = 2  # in a row, after which the coarse mesh is of no help
+
+# Adjoints, and the mesh's error
+ADJOINT_TOLERANCE = 1e-7  # a small current's influence is a millionth of the weights that it is the difference of
+MOST_ADJOINT_ITERATIONS = 300  # three times what multigrid needs
+TWIN_CURRENTS = 1.1  # two largest currents within this factor are one, going in and coming out
+REPRESENTATIVE_ROWS, REPRESENTATIVE_CURVES = 5, 3  # evenly spread; each costs about as much as reaching it
+TRACE_ROWS_APART = 8  # over which the current grows by a factor of 50 or the voltage doubles
 
 # Thermal stability. A margin is 1 less the loop gain.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pdd.assembly.device import Device
 from pdd.assembly.testfunctions import TestFunctions
+from pdd.equations.state import POTENTIAL
 
 
 class Drive(NamedTuple):
@@ -67,6 +68,12 @@ class TerminalEquations:
         gradients[self.own, self.dofs] += [self._drives[k].on_voltage for k in self.own]
         columns = np.flatnonzero(gradients.any(axis=0))
         return residuals, TerminalRows(gradients[:, columns], columns, self.own, self.dofs)
+
+    def weights(self) -> Iterator[np.ndarray]:
+        """For each equation, those of the balances that are summed in it."""
+        for drive, members in zip(self._drives, self.members, strict=True):
+            on_gauss = np.where(self._device.unknowns.field == POTENTIAL, self._device.shift[0], 1)
+            yield drive.on_current * on_gauss * self._test_functions.weights(members)
 
     def units(self) -> Iterator[np.ndarray]:
         """For each equation, the right-hand side that moves its unknown by one."""

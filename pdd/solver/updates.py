@@ -46,6 +46,7 @@ class Updates:
         self._by_unknown = _Population(*(np.zeros(unknowns.size) for _ in range(3)))
         self._loops = [self._noting_the_denser(block) for block in device.semiconductors]
         self._temperatures = np.flatnonzero(unknowns.field == TEMPERATURE)
+        self.deepest_drop = control.DEEPEST_DROP
         self._ambient = device.model.physics.temperature
         self.thermal_voltage = BOLTZMANN * self._ambient
         self.weight = np.where(
@@ -117,7 +118,7 @@ class Updates:
         room = np.maximum(np.log(DENSITY_FLOOR) - population.log_density, 0)  # below the floor all is linear in φ
         # A density that is to fall to about zero falls to the size of what the linear step cannot resolve.
         left = np.where(growth > -1, 1 + growth, np.minimum(-1 - growth, control.FIRST_DROP))
-        drop = np.where(room > 0, growth, np.log(np.maximum(left, control.DEEPEST_DROP)))
+        drop = np.where(room > 0, growth, np.log(np.maximum(left, self.deepest_drop)))
         change = np.where(growth > 0, _beyond(growth, room), drop) - growth
         step[self._dofs] += change * population.voltage
         return self._within_range(solution, step, (room > 0) & (growth < 0))

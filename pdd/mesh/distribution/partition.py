@@ -8,44 +8,52 @@ import math
 
 import numpy as np
 
+from pdd.deck.model import Model
+
+_WITH_CARRIERS = 4  # a node's work and memory, over those of one with only a potential or a temperature
 _LARGEST_CUT = 1 / 8  # edges for each node: beyond it, parts are so thin that the size of their halos decides
 
 
-def partition(points: np.ndarray, edges: np.ndarray, coupling: np.ndarray, ranks: int) -> np.ndarray:
-    """Each node's rank. The parts differ by at most a few nodes."""
+def region_weights(model: Model) -> np.ndarray:
+    return np.where(model.semiconducting(), _WITH_CARRIERS, 1).astype(np.uint8)
+
+
+def partition(
+    points: np.ndarray, edges: np.ndarray, coupling: np.ndarray, ranks: int, weights: np.ndarray
+) -> np.ndarray:
+    """Each node's rank. The parts' weights differ by those of a few nodes."""
     if ranks == 1 or not len(points):
         return np.zeros(len(points), np.int32)
     lower_ranks = ranks // 2
-    count = len(points) * lower_ranks // ranks
+    share = int(weights.sum()) * lower_ranks // ranks
 
     def cost(half: np.ndarray) -> tuple[float, float]:
         is_cut = half[edges[:, 0]] != half[edges[:, 1]]
         return max(is_cut.sum() / len(points), _LARGEST_CUT), coupling[is_cut].sum()
 
-    is_lower = min((_first(along, count) for along in points.T), key=cost)
+    is_lower = min((_first(along, weights, share) for along in points.T), key=cost)
     owner = np.empty(len(points), np.int32)
     for half, first, number in ((is_lower, 0, lower_ranks), (~is_lower, lower_ranks, ranks - lower_ranks)):
         inside = half[edges[:, 0]] & half[edges[:, 1]] & (number > 1)
         index = np.cumsum(half, dtype=np.int32) - 1
-        owner[half] = first + partition(points[half], index[edges[inside]], coupling[inside], number)
+        owner[half] = first + partition(points[half], index[edges[inside]], coupling[inside], number, weights[half])
     return owner
 
 
-def _first(positions: np.ndarray, count: int) -> np.ndarray:
+def _first(positions: np.ndarray, weights: np.ndarray, share: int) -> np.ndarray:
     """Marks the nodes that come first along an axis. In a plane of nodes, the mesh's order decides."""
-    plane = np.partition(positions, count)[count]
-    chosen = positions < plane
-    chosen[np.flatnonzero(positions == plane)[: count - chosen.sum()]] = True
+    order, chosen = np.argsort(positions, kind="stable"), np.empty(len(positions), bool)
+    chosen[order] = np.cumsum(weights[order]) <= share
     return chosen
 
 
 def grid_share(
-    lines: list[np.ndarray], is_node: np.ndarray, rank: int, ranks: int
+    lines: list[np.ndarray], weights: np.ndarray, rank: int, ranks: int
 ) -> tuple[tuple[slice, ...], np.ndarray]:
-    """By the same rule, one rank's nodes of a grid: a box of its indices, and which in the box they are."""
-    box, own = tuple(slice(0, len(line)) for line in lines), is_node
+    """By the same rule, one rank's nodes of a grid: a box of its indices, and which in it they are. Void weighs 0."""
+    box, own = tuple(slice(0, len(line)) for line in lines), weights
     while ranks > 1 and own.any():
-        lower_ranks, nodes = ranks // 2, np.count_nonzero(own)
+        lower_ranks, nodes = ranks // 2, int(own.sum())
         widths = [np.gradient(line)[part] for line, part in zip(lines, box, strict=True)]
         cuts = (_cut(own, widths, axis, nodes * lower_ranks // ranks) for axis in range(own.ndim))
         _, _, axis, plane, inside = min((max(edges / nodes, _LARGEST_CUT), *rest) for edges, *rest in cuts)
@@ -53,18 +61,18 @@ def grid_share(
         planes = np.moveaxis(own, axis, 0)
         is_first = np.cumsum(planes[plane]).reshape(planes.shape[1:]) <= inside
         if rank < lower_ranks:
-            planes[plane + 1 :], planes[plane], ranks = False, planes[plane] & is_first, lower_ranks
+            planes[plane + 1 :], planes[plane], ranks = 0, planes[plane] * is_first, lower_ranks
         else:
-            planes[:plane], planes[plane] = False, planes[plane] & ~is_first
+            planes[:plane], planes[plane] = 0, planes[plane] * ~is_first
             rank, ranks = rank - lower_ranks, ranks - lower_ranks
         used = [np.flatnonzero(_by_plane(own, axis)) for axis in range(own.ndim)]
         crop = tuple(slice(at[0], at[-1] + 1) if len(at) else slice(0, 0) for at in used)
         box, own = tuple(slice(a.start + b.start, a.start + b.stop) for a, b in zip(box, crop, strict=True)), own[crop]
-    return box, own
+    return box, own > 0
 
 
 def _by_plane(own: np.ndarray, axis: int) -> np.ndarray:
-    return own.sum(axis=tuple(other for other in range(own.ndim) if other != axis))
+    return own.sum(axis=tuple(other for other in range(own.ndim) if other != axis), dtype=np.int64)
 
 
 def _cut(own: np.ndarray, widths: list[np.ndarray], axis: int, count: int) -> tuple[int, float, int, int, int]:
@@ -72,5 +80,5 @@ def _cut(own: np.ndarray, widths: list[np.ndarray], axis: int, count: int) -> tu
     counts = _by_plane(own, axis)
     plane = int(np.searchsorted(np.cumsum(counts), count, side="right"))
     area = math.prod(np.ix_(*widths[:axis], *widths[axis + 1 :]))
-    coupling = float(np.sum(area * own.take(plane, axis)) / widths[axis][plane])
+    coupling = float(np.sum(area * (own.take(plane, axis) > 0)) / widths[axis][plane])
     return int(counts[plane]), coupling, axis, plane, count - int(counts[:plane].sum())

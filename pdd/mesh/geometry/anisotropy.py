@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdd.deck.device import AXES
 from pdd.deck.model import Model
+from pdd.deck.shapes import AXES
 from pdd.materials.material import Material
 from pdd.mesh.cells import Cells
 from pdd.mesh.geometry.control_volumes import Geometry

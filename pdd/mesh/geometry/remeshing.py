@@ -33,10 +33,10 @@ _SAME_MEASURE = 0.02  # a curved surface may get other diagonals, which changes 
 def _surfaces(model: Model, mesh: CellMesh) -> tuple[np.ndarray, np.ndarray]:
     """The facets, and what each lies between and belongs to."""
     (facets,) = mesh.facets
-    hashes, corners = row_hashes(facets.nodes), mesh.points[facets.nodes]
+    hashes = row_hashes(facets.nodes)
     groups = [np.isin(hashes, np.concatenate([row_hashes(f) for f in found])) for found in mesh.groups.values()]
-    boxes = [table.box for key, table in model.located_tables() if key[0] in ("contacts", "interfaces") and table.box]
-    inside = [mesh.inside(corners, box).all(axis=1) for box in boxes]
+    shapes = [table for table in (*model.interfaces.values(), *model.contacts.values()) if table.is_placed]
+    inside = [mesh.lies_in(facets.nodes, shape) for shape in shapes]
     return facets.nodes, np.column_stack([np.sort(facets.regions, axis=1), *groups, *inside])
 
 

@@ -17,7 +17,9 @@ _MOST_SNAP = 0.05  # of a cell's size
 
 
 def _group(file: MeshFile, name: str, table: Region | Contact) -> str | None:
-    return None if table.box and table.group is None else file.spelling(name if table.group is None else table.group)
+    return (
+        None if table.is_placed and table.group is None else file.spelling(name if table.group is None else table.group)
+    )
 
 
 def _missing_groups(model: Model, file: MeshFile) -> Iterator[Problem]:
@@ -57,7 +59,7 @@ def _regions(model: Model, file: MeshFile, mesh: CellMesh, part: Part, electrode
     for k, (name, table) in enumerate(model.regions.items()):
         group = _group(file, name, table)
         if group in part.groups or (group is None and not electrodes & set(part.groups)):
-            region[mesh.has_centre_in(part.nodes, table.box)] = k
+            region[mesh.has_centre_in(part.nodes, table)] = k
     return region
 
 

@@ -1,0 +1,177 @@
+"""Where, and in which direction, the mesh causes a result's error.
+
+Summed over the mesh with the result's influence as their weights, the flows are a quadrature of an integral that is
+exact for the true device. Where three nodes lie in a row, the middle one is left out in thought. The sum then changes
+by three times the error that the spacing there causes.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from pdd._parallel import total
+from pdd.assembly.device import Device
+from pdd.assembly.term import Term
+from pdd.autodiff.expression import Real
+from pdd.equations import bulk
+from pdd.equations.applications import apply
+from pdd.equations.ledger import Place
+from pdd.equations.state import FIELDS, POTENTIAL, TEMPERATURE
+from pdd.mesh.distribution.exchange import Exchange
+from pdd.mesh.families import Locator
+from pdd.physics.constants import CHARGE, MICRON
+
+_IN_A_ROW = 0.95  # the cosine of two edges, which on a circle are not quite straight
+_SQUARE = 0.8  # how nearly a site's edges must be at right angles; where layers meet the grid they are not
+_MOST_EDGES = 6  # of such a site
+
+Flows = dict[tuple[Place, Place | None], np.ndarray]
+
+
+def _probe(term: Term) -> Callable[[], Flows]:
+    sums: dict[tuple[Place, Place | None], Real] = {}
+    for flow in term.ledger.flows:
+        sums[flow.origin, flow.target] = sums.get((flow.origin, flow.target), 0.0) + flow.value
+    return term.loop.probe(sums)
+
+
+class Indicators:
+    """Each triple has the sites K, M and L."""
+
+    def __init__(self, device: Device, locator: Locator) -> None:
+        self._device, self._mesh = device, device.mesh.local
+        mesh, own = self._mesh, self._mesh.owned_sites
+        self._ghosts = Exchange(device.comm, mesh.site_number[:own], mesh.site_number[own:])
+        self._points = mesh.points[mesh.site_node] / MICRON
+        self._find_triples(locator)
+        self._probes = [(term, _probe(term)) for term in device.terms]
+        (k, m, l), first, second = self._triples, *self._edges
+        couplings = {
+            name: np.r_[c[first], c[second], c[first] * c[second] / (c[first] + c[second] + 1e-300)]
+            for name, c in mesh.edge_values.items()
+        }
+        self._ends = np.r_[k, m, k], np.r_[m, l, l]  # of the two edges, and of the one that spans both
+        spanning = apply(partial(bulk.edge, device.model.physics), *self._ends, **couplings)
+        self._spanning = [(chosen, _probe(term)) for chosen, term in device.terms_of(spanning, is_anywhere=True)]
+
+    def _whole(self, by_site: np.ndarray) -> np.ndarray:
+        """With the ghosts' values from their owners."""
+        return np.concatenate([by_site[: self._mesh.owned_sites], self._ghosts(by_site)])
+
+    def _find_triples(self, locator: Locator) -> None:
+        mesh, sites = self._mesh, len(self._points)
+        typical = mesh.site_values["volume"][mesh.edges].min(axis=1)
+        length = np.linalg.norm(np.subtract(*self._points[mesh.edges.T]), axis=1)
+        used = np.flatnonzero(mesh.coupling * (length * MICRON) ** 2 > 1e-4 * typical)
+        (origin, target), edge = np.r_[mesh.edges[used], mesh.edges[used, ::-1]].T, np.tile(used, 2)
+        way = (self._points[target] - self._points[origin]) / length[edge, None]
+        turns = (way[:, 0] + 1j * way[:, 1]) ** 4  # the same for all four directions of a rectangle
+        agreement = np.hypot(*(np.bincount(origin, part, sites) for part in (turns.real, turns.imag)))
+        is_square = self._whole(agreement >= _SQUARE * np.bincount(origin, np.abs(turns), sites))
+        kept = np.flatnonzero((origin < mesh.owned_sites) & is_square[origin] & is_square[target])
+        kept = kept[np.argsort(origin[kept], kind="stable")]
+        a, b = np.concatenate([[kept[:-k], kept[k:]] for k in range(1, _MOST_EDGES)], axis=1)
+        a, b = np.compress((origin[a] == origin[b]) & ((way[a] * way[b]).sum(axis=1) < -_IN_A_ROW), [a, b], axis=1)
+        intervals = np.array([locator.intervals(self._points[origin[e]], self._points[target[e]]) for e in (a, b)])
+        is_rising, is_at_face = (intervals[1] > intervals[0]).astype(int), locator.is_at_face()
+        are_neighbours = np.abs(intervals[1] - intervals[0]) == 1
+        on_step = mesh.site_values["is_on_step"] > 0
+        stays = are_neighbours & is_at_face[intervals[0], is_rising]  # a face's nodes cannot be left out
+        stays |= on_step[origin[a]] & ~(on_step[target[a]] & on_step[target[b]])
+        is_alone = are_neighbours & np.array(
+            [is_at_face[intervals[0], 1 - is_rising], is_at_face[intervals[1], is_rising]]
+        )
+        a, b, self._intervals = a[~stays], b[~stays], intervals[:, ~stays]
+        self._triples, self._edges, self._way = (target[a], origin[a], target[b]), edge[[a, b]], way[b]
+        self._lengths = lengths = length[self._edges]
+        # An interval's error goes as its length cubed. It is in two triples, or beside a face in one.
+        self._shares = lengths**3 / (3 * lengths.prod(axis=0) * lengths.sum(axis=0)) / (2 - is_alone[:, ~stays])
+        self._count = int(locator.starts[-1])
+
+    def note_flows(self) -> None:
+        """Those of the solution that is loaded, with its rates if it is a time step's."""
+        device = self._device
+        self._flows = [(term, probe()) for term, probe in self._probes if device.shift[0] or not term.stores]
+        self._along = np.zeros((len(FIELDS), len(self._ends[0])))
+        for chosen, probe in self._spanning:
+            for (origin, target), values in probe().items():
+                if target and origin[0] != target[0]:
+                    self._along[origin[1], chosen] = values
+        self._along = self._along.reshape(len(FIELDS), 3, -1)
+        if device.model.physics.needs_field_vector:  # the spanning edge gets the two others' mobility
+            self._along *= (self._true_sizes() / (np.abs(self._along[:, :2]).sum(axis=1) + 1e-300))[:, None]
+        self._given = {POTENTIAL: np.zeros(len(self._points))}  # densities that may have a step
+        for block in device.semiconductors:
+            state, bound = block.state, block.state.impurities
+            donors, acceptors, *shares = map(block.values, (state.donors, state.acceptors, *bound[:4]))
+            self._given[POTENTIAL][block.sites] = CHARGE * (
+                donors * shares[0] - acceptors * shares[1] + shares[2] - shares[3]
+            )
+        self._given[TEMPERATURE] = self._mesh.site_values.get("heating", 0.0) / self._mesh.site_values["volume"]
+        self._peltier = np.zeros(len(device.layout.medium))  # at a junction, where it is the heat of a surface
+        for term, _ in self._flows if device.model.physics.self_heating else ():
+            for (name, position), watts in term.reports().items():
+                if name == "thomson_peltier_heat":
+                    np.add.at(self._peltier, term.sites(position), watts)
+        self._peltier *= device.layout.site_values["is_junction"]
+
+    def _true_sizes(self) -> np.ndarray:
+        """By field and triple, the sum of the sizes of its two flows."""
+        stride, sizes = np.int64(len(self._points)), np.zeros((len(FIELDS), len(self._mesh.edges)))
+        keys = self._mesh.edges[:, 0] * stride + self._mesh.edges[:, 1]
+        order = np.argsort(keys)
+        for term, origin, _, values in self._edge_flows():
+            edges = order[np.searchsorted(keys, term.sites(0) * stride + term.sites(1), sorter=order)]
+            sizes[origin[1], edges] = np.abs(values)
+        return sizes[:, self._edges].sum(axis=1)
+
+    def _edge_flows(self) -> Iterator[tuple[Term, Place, Place, np.ndarray]]:
+        for term, flows in self._flows:
+            for (origin, target), values in flows.items():
+                if target and origin[0] != target[0] and not term.is_on_surface:
+                    yield term, origin, target, values
+
+    def __call__(self, influence: np.ndarray) -> np.ndarray:
+        """Collective. By interval of the locator, the error that it causes."""
+        weights = np.append(influence, 0.0)[self._device.unknowns.dofs].T  # (field, site)
+        spanned = (
+            (weights[:, self._ends[0]] - weights[:, self._ends[1]]).reshape(self._along.shape) * self._along
+        ).sum(0)
+        volume, m = self._mesh.site_values["volume"], self._triples[1]
+        within, on_surface, tensor = self._contents(weights)
+        is_flat = np.all([on_surface[site] != 0 for site in self._triples], axis=0)
+        densities = []
+        for site in self._triples:
+            across = np.trace(tensor, axis1=1, axis2=2)[site] - np.einsum(
+                "tij,ti,tj->t", tensor[site], self._way, self._way
+            )
+            density = (within[site] + across + is_flat * on_surface[site]) / volume[site]
+            step = sum(weights[field, site] * (given[site] - given[m]) for field, given in self._given.items())
+            densities.append(density + step * (self._mesh.site_values["is_on_step"][site] > 0))
+        linear = (self._lengths[::-1] * densities[::2]).sum(axis=0) / self._lengths.sum(axis=0)
+        change = spanned[2] - spanned[0] - spanned[1] + volume[m] * (linear - densities[1])
+        errors = np.bincount(self._intervals.ravel(), (self._shares * change).ravel(), self._count)
+        return total(self._device.comm, errors.astype(float))
+
+    def _contents(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each site's part of the weighted sum: of its volume, of its surfaces, and of its edges by direction."""
+        count = weights.shape[1]
+        on_surface, tensor = -weights[TEMPERATURE] * self._peltier, np.zeros((count, 3, 3))
+        within = -on_surface
+        for term, flows in self._flows:
+            sites, along = [term.sites(k) for k in range(min(3, len(term.blocks)))], 0.0
+            for (origin, target), values in flows.items():
+                weight = weights[origin[1], sites[origin[0]]] - (weights[target[1], sites[target[0]]] if target else 0)
+                if term.is_on_surface or not target or origin[0] == target[0]:
+                    sums = on_surface if term.is_on_surface else within
+                    sums += np.bincount(sites[origin[0]], weight * values, count)
+                else:
+                    along = along + weight * values
+            if np.ndim(along):
+                way = self._points[sites[1]] - self._points[sites[0]]
+                share = along / (2 * (way**2).sum(axis=1))
+                for i, j in np.ndindex((self._mesh.axes[-1] + 1,) * 2):
+                    part = share * way[:, i] * way[:, j]
+                    tensor[:, i, j] += np.bincount(sites[0], part, count) + np.bincount(sites[1], part, count)
+        return tuple(map(self._whole, (within, on_surface, tensor)))

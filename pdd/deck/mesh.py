@@ -1,0 +1,77 @@
+"""A deck's [mesh] table."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Any
+
+from pydantic import Field, WithJsonSchema, WrapValidator, model_validator
+
+from pdd._tables import Table, Unit
+from pdd.deck.device import LengthUnit, Whole
+from pdd.deck.shapes import AXES, Position, Size
+
+_USUAL_ACCURACY = 0.01
+
+Pins = Annotated[list[tuple[Position, Size]], Field(min_length=2)]
+
+
+def _pins_or_extent(value: Any, as_pins: Any) -> list[tuple[float, float]]:
+    """An extent becomes two pins with no spacing."""
+    if isinstance(value, list) and len(value) == 2 and not any(isinstance(end, list) for end in value):
+        return [(end, math.inf) for end in map(Unit("um", least=-1e7, most=1e7), value)]
+    return as_pins(value)
+
+
+_ABOUT_AXES = {"type": "array", "description": "[low, high], or pins [[position, spacing], ...], in um"}
+Axis = Annotated[Pins, WrapValidator(_pins_or_extent), WithJsonSchema(_ABOUT_AXES)]
+
+
+class Mesh(Table):
+    x: Axis | None = None
+    y: Axis | None = None
+    z: Axis | None = None
+    angle: Annotated[float, Unit(least=-90, most=90)] = 0.0
+    layers: list[Pins] | None = None
+    accuracy: Annotated[float, Unit(least=1e-5, most=0.5)] | None = None
+    max_nodes: Annotated[Whole, Field(ge=10, le=100_000_000)] | None = None
+    file: str | None = None
+    unit: LengthUnit = "um"
+    group_array: str | None = None
+    cylindrical: bool = False
+    refine: Annotated[Whole, Field(ge=0, le=20)] = 0
+    area_factor: Annotated[float, Unit(least=1e-12, most=1e15)] = 1.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Mesh:
+        if self.file and (self.pins() or self.angle or self.layers):
+            raise ValueError("give either a file or pins, not both")
+        if not self.file and self.model_fields_set & {"unit", "group_array"}:
+            raise ValueError("unit and group_array describe a mesh file; pins are in um, or carry their own unit")
+        if not self.file and (not self.x or (self.z and not self.y)):
+            raise ValueError(
+                "give a file, or an extent or pins for x, for x and y, or for x, y and z, as in x = [0, 1]"
+            )
+        named = [*zip(AXES, self.pins(), strict=False), *(("layers", pins) for pins in self.layers or ())]
+        for name, pins in named:
+            if any(b[0] - a[0] < 1e-7 for a, b in zip(pins, pins[1:], strict=False)):
+                if math.isinf(pins[0][1]):
+                    raise ValueError(f"the extent of {name} must be [low, high], with the higher end second")
+                raise ValueError(f"the pins of {name} must be [position, spacing] with rising positions")
+        if (self.angle or self.layers) and (self.has_extents or not self.y):
+            raise ValueError("angle and layers go with pins for x and y; with extents, pdd chooses them")
+        if self.max_nodes and not self.goal:
+            raise ValueError("max_nodes limits the refinement to an accuracy; give one, or leave it out")
+        return self
+
+    def pins(self) -> list[list[tuple[float, float]]]:
+        return [pins for pins in (self.x, self.y, self.z) if pins]
+
+    @property
+    def has_extents(self) -> bool:
+        return any(math.isinf(pins[0][1]) for pins in self.pins())
+
+    @property
+    def goal(self) -> float | None:
+        """The accuracy that the mesh is to be refined to, if any."""
+        return self.accuracy or (_USUAL_ACCURACY if self.has_extents else None)

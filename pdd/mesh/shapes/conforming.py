@@ -1,0 +1,98 @@
+"""Delaunay triangles that have the faces among their sides.
+
+A piece of a face with no node in the circle on it as diameter is such a side, and has a positive Voronoi face in the
+regions on both sides. So pieces are split, or free nodes dropped, until that holds.
+"""
+
+import numpy as np
+from scipy.spatial import Delaunay, KDTree
+
+from pdd.deck.shapes import cross
+from pdd.mesh.shapes.layers import Chain
+from pdd.mesh.shapes.patches import Round, crossings
+
+_MOST_ROUNDS = 40  # each halves the longest piece at fault, or better
+_NEAR_END = 0.02  # of a piece: a split nearer to an end gains nothing
+_NEAR_FACE = 0.25  # of a piece: a free node nearer to a slanted one is dropped, since a face's node is as good
+
+
+class Unmeshable(Exception):
+    """Its argument is the place."""
+
+
+def _pieces(chains: list[Chain]) -> tuple[np.ndarray, np.ndarray]:
+    """Their nodes, and their chains' numbers with their places in those."""
+    ends = np.concatenate([np.c_[chain.nodes[:-1], chain.nodes[1:]] for chain in chains])
+    places = [np.c_[np.full(len(chain.s) - 1, k), np.arange(len(chain.s) - 1)] for k, chain in enumerate(chains)]
+    return ends, np.concatenate(places)
+
+
+def _opposite(chain: Chain, near: float, point: np.ndarray, other: Chain | None) -> float:
+    """The s across from a node. In a sharp corner it is as far from the tip, or the two would split each other."""
+    patch, s = chain.patch, float(chain.patch.local(point)[0])
+    tips = crossings(patch, chain.t, other.patch, other.t) if other and other.patch is not patch else []
+    if len(tips):
+        tip = min(tips, key=lambda tip: float(np.linalg.norm(tip - point)))
+        start, reach = float(patch.local(tip)[0]), float(np.linalg.norm(tip - point))
+        if isinstance(patch, Round):
+            start, reach = (
+                near + (start - near + np.pi) % (2 * np.pi) - np.pi,
+                2 * np.arcsin(min(reach / chain.t / 2, 1)),
+            )
+        return start + np.copysign(reach, near - start)
+    return s
+
+
+def _split(points: list[np.ndarray], chains: list[Chain], splits: list[tuple[int, int, float]]) -> None:
+    for k, place, s in sorted(splits, reverse=True):
+        chains[k].s.insert(place + 1, s)
+        chains[k].nodes.insert(place + 1, len(points))
+        points.append(chains[k].patch.point(s, chains[k].t))
+
+
+def _clear_circles(points: list[np.ndarray], chains: list[Chain], free: np.ndarray) -> np.ndarray:
+    """Changes the first two, and returns the free nodes that are left."""
+    for _ in range(_MOST_ROUNDS):
+        (ends, places), nodes = _pieces(chains), np.r_[points, free]
+        chain_of = np.full(len(nodes), -1)
+        chain_of[ends] = places[:, :1]
+        radius = np.linalg.norm(nodes[ends[:, 1]] - nodes[ends[:, 0]], axis=1) / 2
+        distance, nearest = KDTree(nodes).query(nodes[ends].mean(axis=1), 3)
+        distance[(nearest == ends[:, :1]) | (nearest == ends[:, 1:])] = np.inf
+        nearest, splits, dropped = nearest[np.arange(len(ends)), distance.argmin(axis=1)], [], []
+        for piece in np.flatnonzero(distance.min(axis=1) < radius * (1 - 1e-9)):
+            (k, place), node = places[piece], nearest[piece]
+            chain, is_free = chains[k], node >= len(points)
+            low, high = chain.s[place : place + 2]
+            s = _opposite(chain, (low + high) / 2, nodes[node], None if is_free else chains[chain_of[node]])
+            is_inside = abs(s - (low + high) / 2) < (0.5 - _NEAR_END) * (high - low)
+            is_near = abs(chain.patch.local(nodes[node])[1] - chain.t) < 2 * _NEAR_FACE * radius[piece]
+            if is_free and (not is_inside or (is_near and np.abs(chain.patch.normal_at(np.array(s))).max() < 1)):
+                dropped.append(node - len(points))
+            elif is_inside:
+                splits.append((k, place, s))
+        if not (splits or dropped):
+            break
+        free = np.delete(free, dropped, axis=0)
+        _split(points, chains, splits)
+    return free
+
+
+def triangulate(points: list[np.ndarray], chains: list[Chain], free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes, and the triangles over all their hull. Raises Unmeshable if rounding hides a face."""
+    for _ in range(_MOST_ROUNDS // 4):
+        free = _clear_circles(points, chains, free)
+        nodes, (ends, places) = np.r_[points, free], _pieces(chains)
+        centre, size = (nodes.min(axis=0) + nodes.max(axis=0)) / 2, np.ptp(nodes, axis=0)
+        # Far corners keep rows of nodes off the hull, where Qhull would join them by flat triangles.
+        far = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * (size / 2 + size.max() / 4)
+        triangles = Delaunay(np.r_[nodes - centre, far]).simplices
+        triangles = triangles[(triangles < len(nodes)).all(axis=1)]
+        sides = np.sort(np.stack([triangles, np.roll(triangles, 1, axis=1)], axis=2), axis=2) @ [len(nodes), 1]
+        missing = places[~np.isin(np.sort(ends, axis=1) @ [len(nodes), 1], sides)]
+        if not len(missing):
+            arms = nodes[triangles[:, 1:]] - nodes[triangles[:, :1]]
+            return nodes, triangles[np.abs(cross(arms[:, 0], arms[:, 1])) > 1e-12 * (arms**2).sum(axis=(1, 2))]
+        place = chains[missing[0, 0]].nodes[missing[0, 1]]
+        _split(points, chains, [(k, at, (chains[k].s[at] + chains[k].s[at + 1]) / 2) for k, at in missing])
+    raise Unmeshable(points[place])

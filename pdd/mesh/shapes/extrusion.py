@@ -1,0 +1,68 @@
+"""From the cells in the plane to those of the device, each with its region."""
+
+import itertools
+
+import numpy as np
+
+from pdd.deck.model import Model
+from pdd.deck.shapes import SAME_PLACE
+from pdd.mesh.cells import CellMesh, Cells
+from pdd.mesh.families import families
+from pdd.mesh.shapes.conforming import Unmeshable, triangulate
+from pdd.mesh.shapes.layers import place_nodes
+from pdd.mesh.shapes.patches import patches, turning
+
+
+def _rectangles(grid: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    points = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1)
+    index = np.arange(points.size // 2).reshape(points.shape[:2])
+    corners = [index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]]
+    return points.reshape(-1, 2), np.stack(corners, axis=-1).reshape(-1, 4)
+
+
+def _is_in_a_region(model: Model, points: np.ndarray) -> np.ndarray:
+    """At any z."""
+    found = np.zeros(len(points), bool)
+    for region in model.regions.values():
+        is_in = region.distance(points) <= SAME_PLACE if region.outline else np.ones(len(points), bool)
+        for axis, (low, high) in region.box.spans().items() if region.box else ():
+            is_in &= axis == 2 or (points[:, axis] >= low - SAME_PLACE) & (points[:, axis] <= high + SAME_PLACE)
+        found |= is_in
+    return found
+
+
+def _plan(model: Model, grid: list[np.ndarray], layers: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Points of the deck in µm, and cells."""
+    back = turning(model.mesh.angle).T
+    if not layers:
+        points, cells = _rectangles(grid)
+        return points @ back, cells
+    on_faces, chains, free = place_nodes(patches(model), grid, layers, model.mesh.refine)
+    try:
+        points, cells = triangulate(on_faces, chains, free[_is_in_a_region(model, free @ back)])
+    except Unmeshable as error:
+        x, y = error.args[0] @ back
+        problem = f"its shapes cannot be meshed near x = {x:.6g}, y = {y:.6g} um, where a gap or a spacing is too fine"
+        raise model.source.error(("mesh",), f"{problem} for the device's size; make faces there meet exactly") from None
+    centres = points[cells].mean(axis=1)
+    is_within = ((centres > [lines[0] for lines in grid]) & (centres < [lines[-1] for lines in grid])).all(axis=1)
+    order = np.lexsort(points.T[::-1])  # neighbours that are close in memory make every loop faster
+    return points[order] @ back, np.argsort(order)[cells[is_within]]
+
+
+def shaped_cells(model: Model) -> CellMesh:
+    """The void ones too."""
+    lines, dimension = [family.lines(model.mesh.refine) for family in families(model)], len(model.mesh.pins())
+    flat, cells = _plan(model, lines[:2], lines[dimension:])
+    levels = lines[2] if dimension == 3 else np.zeros(1)
+    heights = (levels[1:] + levels[:-1]) / 2 if dimension == 3 else levels
+    plane, region = CellMesh(np.pad(flat, ((0, 0), (0, 1))), []), np.full((len(cells), len(heights)), -1, np.int32)
+    for k, table in enumerate(model.regions.values()):
+        low, high = table.box.spans().get(2, (-np.inf, np.inf)) if table.box else (-np.inf, np.inf)
+        footprint = table.model_copy(update={"box": table.box and table.box.model_copy(update={"z": None})})
+        region[np.ix_(plane.has_centre_in(cells, footprint), (heights >= low) & (heights <= high))] = k
+    points = np.c_[np.repeat(flat, len(levels), axis=0), np.tile(levels, len(flat))]
+    below = (cells[:, None] * len(levels) + np.arange(len(heights))[:, None]).reshape(-1, cells.shape[1])
+    shape = dict(zip(itertools.product((2, 3), (3, 4)), ("triangle", "quad", "wedge", "hexahedron"), strict=True))
+    nodes = (below if dimension == 2 else np.c_[below, below + 1]).astype(np.int32)
+    return CellMesh(points, [Cells(shape[dimension, cells.shape[1]], nodes, region.ravel())])

@@ -1,0 +1,129 @@
+"""Places the nodes in the plane: on the faces, in layers beside the slanted ones, and on the grid's lines elsewhere."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd.deck.shapes import SAME_PLACE
+from pdd.mesh.shapes.patches import Face, Patch, Round, Straight, corners, distance_from
+
+_LEAST_SIDES = 16  # of a circle before any refinement; with 64, its area is right to 0.2 %
+_SAMPLES = 4096  # of the spacing along a face
+_CLEARANCE = 0.35  # of a spacing: a node nearer to a corner or to another face would make slivers
+
+
+class Chain(NamedTuple):
+    """The nodes of one face, in order."""
+
+    patch: Patch
+    t: float
+    s: list[float]
+    nodes: list[int]
+
+
+def _widths(lines: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return np.interp(at, (lines[1:] + lines[:-1]) / 2, np.diff(lines))
+
+
+def _density(grid: list[np.ndarray], points: np.ndarray, way: np.ndarray) -> np.ndarray:
+    """The grid's lines per length in a direction, of the axis that has more."""
+    return np.maximum(*(np.abs(way[..., a]) / _widths(lines, points[..., a]) for a, lines in enumerate(grid)))
+
+
+def _along(patch: Patch, stops: np.ndarray, grid: list[np.ndarray], layers: np.ndarray, refine: int) -> np.ndarray:
+    """The values of s on a slanted patch. They include the stops, and are as close as the grid's lines cross it."""
+    stops = np.sort(stops)
+    stops = stops[np.diff(stops, prepend=-np.inf) * patch.stretch(patch.faces[0].t) > SAME_PLACE]
+    samples = [stops, np.linspace(stops[0], stops[-1], _SAMPLES)]
+    for face in patch.faces if isinstance(patch, Straight) else ():
+        origin, way = patch.point(0.0, face.t), patch.point(1.0, 0.0)
+        samples += [(lines - origin[a]) / way[a] for a, lines in enumerate(grid)]
+    s = np.unique(np.clip(np.concatenate(samples), stops[0], stops[-1]))
+    middle = (s[1:] + s[:-1]) / 2
+    density = np.zeros(len(middle))  # at refine 0, so that the levels have their nodes in common
+    for face in patch.faces:
+        found = _density(grid, patch.point(middle, face.t), patch.normal_at(middle)[:, ::-1]) * patch.stretch(face.t)
+        found /= 2**refine
+        if isinstance(patch, Round):  # a layer must be thicker than its sides stray from the circle
+            thinnest = np.diff(layers)[np.searchsorted(layers, face.t - 1e-12) - 1] * 2**refine
+            found = np.maximum(found, max(_LEAST_SIDES / (2 * np.pi), np.sqrt(face.t / thinnest)))
+        density = np.maximum(density, found * ((middle > face.low) & (middle < face.high)))
+    count = np.r_[0, np.cumsum(np.diff(s) * (density + 1e-9 * density.max()))]
+    marks = np.interp(stops, s, count)
+    cells = np.ceil(np.ceil(np.diff(marks) - 1e-6).clip(1) * 2**refine).astype(int)
+    parts = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(marks, marks[1:], cells, strict=False)]
+    return np.interp(np.concatenate([*parts, marks[-1:]]), count, s)
+
+
+def _band(
+    patch: Patch, others: list[Patch], s: np.ndarray, t: np.ndarray, grid: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """(s, t): where the layers take the grid's place, and which of those are nodes besides the faces' own.
+
+    They reach from a face for as long as they are finer than the grid, and nearer to it than to another slanted one.
+    """
+    points, normal = patch.point(s[:, None] + 0 * t, t + 0 * s[:, None]), patch.normal_at(s)[:, None]
+    thickness, length = _widths(t, t), np.multiply.outer(_widths(s, s), [patch.stretch(level) for level in t])
+    is_fit = (thickness * _density(grid, points, normal) < 1) & (length * _density(grid, points, normal[..., ::-1]) < 2)
+    own = distance_from(patch, points)
+    for other in others[2:]:
+        is_fit &= own < distance_from(other, points) - _CLEARANCE * thickness
+    if isinstance(patch, Round):
+        is_fit &= t > max(face.t for face in patch.faces) / 4  # nearer to the centre, the nodes would crowd
+    is_band, is_face = np.zeros((2, *is_fit.shape), bool)
+    for face in patch.faces:
+        rows, k = (s >= face.low - SAME_PLACE) & (s <= face.high + SAME_PLACE), np.abs(t - face.t).argmin()
+        is_band[rows, k] = is_face[rows, k] = True
+        for side in (slice(k + 1, None), slice(k - 1, None, -1) if k else slice(0)):
+            is_band[rows, side] |= np.logical_and.accumulate(is_fit[rows, side], axis=1)
+    is_node = is_band & ~is_face
+    for axis, other in enumerate(others[:2]):
+        cell = np.maximum(thickness * np.abs(normal[..., axis]), length * np.abs(normal[..., 1 - axis]))
+        is_node &= distance_from(other, points) > _CLEARANCE * cell
+    return is_band, is_node
+
+
+def _nearest(lines: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return np.searchsorted((lines[1:] + lines[:-1]) / 2, at)
+
+
+def _chain(patch: Patch, face: Face, s: np.ndarray, own: list[int], points: list[np.ndarray], is_exact: bool) -> Chain:
+    """From a face's corners and the values of s between them. Its new nodes are added to the points."""
+    stops = patch.local(np.array([points[n] for n in own]))[0]
+    if isinstance(patch, Round):  # which ends where it starts
+        first = int(np.minimum(stops, 2 * np.pi - stops).argmin())
+        stops[first] = 0
+        stops, own = np.r_[stops, 2 * np.pi], [*own, own[first]]
+    gap = np.abs(s[:, None] - stops).min(axis=1)
+    least = np.minimum(_CLEARANCE * _widths(s, s), 2 * SAME_PLACE / patch.stretch(face.t) if is_exact else np.inf)
+    s = s[(s > stops.min()) & (s < stops.max()) & (gap > least)]
+    nodes = np.r_[own, len(points) + np.arange(len(s))]
+    points += list(patch.point(s, face.t + 0 * s))
+    order = np.argsort(np.r_[stops, s])
+    return Chain(patch, face.t, np.r_[stops, s][order].tolist(), nodes[order].tolist())
+
+
+def place_nodes(
+    found: list[Patch], grid: list[np.ndarray], layers: list[np.ndarray], refine: int
+) -> tuple[list[np.ndarray], list[Chain], np.ndarray]:
+    """The nodes on faces, their chains, and the free nodes."""
+    corner_points, on_face = corners(found)
+    points, chains = list(corner_points), []
+    background = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, 2)
+    is_kept, free = np.ones(len(background), bool), []
+    for k, patch in enumerate(found):
+        if k < 2:
+            s = grid[1 - k]
+            is_kept &= distance_from(patch, background) > 1e-9 * np.abs(background).max()
+        else:
+            stops = [patch.local(corner_points[on_face[k, face]])[0] for face in patch.faces]
+            t, ends = layers[k - 2], [end for face in patch.faces for end in face[1:]] * isinstance(patch, Round)
+            s = _along(patch, np.concatenate([*stops, ends]), grid, t, refine)
+            is_band, is_node = _band(patch, found[:k] + found[k + 1 :], s, t, grid)
+            rows, columns = np.nonzero(is_node[:-1] if isinstance(patch, Round) else is_node)
+            free.append(patch.point(s[rows], t[columns]))
+            along, across = patch.local(background)
+            is_beside = (along >= s[0]) & (along <= s[-1]) & (across >= t[0]) & (across <= t[-1])
+            is_kept &= ~(is_beside & is_band[_nearest(s, along), _nearest(t, across)])
+        chains += [_chain(patch, face, s, on_face[k, face], points, k >= 2) for face in patch.faces]
+    return points, chains, np.concatenate([background[is_kept], *free])

@@ -1,0 +1,187 @@
+"""The faces of a deck's shapes in the plane. Parallel or concentric faces form a patch, whose layers they share.
+
+A patch has its own coordinates: s along its faces, and t across them. Points are in the grid's frame, which
+`mesh.angle` may turn against the deck's.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd.deck.model import Model
+from pdd.deck.shapes import SAME_PLACE, Box, cross
+
+
+class Face(NamedTuple):
+    t: float
+    low: float  # of s
+    high: float
+
+
+@dataclass
+class Straight:
+    tangent: np.ndarray
+    normal: np.ndarray
+    faces: list[Face] = field(default_factory=list)
+
+    def local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return points[..., :2] @ self.tangent, points[..., :2] @ self.normal
+
+    def point(self, s: np.ndarray | float, t: np.ndarray | float) -> np.ndarray:
+        return np.multiply.outer(s, self.tangent) + np.multiply.outer(t, self.normal)
+
+    def normal_at(self, s: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.normal, (*np.shape(s), 2))
+
+    def stretch(self, t: float) -> float:
+        """The length of a unit of s."""
+        return 1.0
+
+    def add(self, t: float, low: float, high: float) -> None:
+        """Faces that overlap become one."""
+        t = next((face.t for face in self.faces if abs(face.t - t) <= SAME_PLACE), t)
+        met = [f for f in self.faces if f.t == t and f.low - SAME_PLACE <= high and low <= f.high + SAME_PLACE]
+        whole = Face(t, min([low, *(face.low for face in met)]), max([high, *(face.high for face in met)]))
+        self.faces = [*(face for face in self.faces if face not in met), whole]
+
+
+@dataclass
+class Round:
+    """s is the angle, and t the radius."""
+
+    centre: np.ndarray
+    faces: list[Face] = field(default_factory=list)
+
+    def local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = np.moveaxis(points[..., :2] - self.centre, -1, 0)
+        return np.arctan2(y, x) % (2 * np.pi), np.hypot(x, y)
+
+    def point(self, s: np.ndarray | float, t: np.ndarray | float) -> np.ndarray:
+        return self.centre + np.asarray(t)[..., None] * self.normal_at(np.asarray(s))
+
+    def normal_at(self, s: np.ndarray) -> np.ndarray:
+        return np.stack([np.cos(s), np.sin(s)], axis=-1)
+
+    def stretch(self, t: float) -> float:
+        return t
+
+
+Patch = Straight | Round
+
+
+def turning(degrees: float) -> np.ndarray:
+    """Points of the deck times this are those of the grid's frame."""
+    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cosine, -sine], [sine, cosine]])
+
+
+def distance_from(patch: Patch, points: np.ndarray) -> np.ndarray:
+    """To the nearest of its faces."""
+    (s, t), nearest = patch.local(points), np.full(points.shape[:-1], np.inf)
+    for face in patch.faces:
+        nearest = np.minimum(nearest, np.hypot(s - np.clip(s, face.low, face.high), t - face.t))
+    return nearest
+
+
+def sides_of(corners: np.ndarray) -> np.ndarray:
+    """(side, end, axis)."""
+    return np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
+
+
+def _rectangle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.array([low, [high[0], low[1]], high, [low[0], high[1]]])
+
+
+def _box_sides(box: Box, around: np.ndarray) -> Iterator[np.ndarray]:
+    """Within a rectangle about the grid."""
+    low, high = np.transpose([np.clip(box.spans().get(axis, ends), *ends) for axis, ends in enumerate(around.T)])
+    for axis, side in zip((1, 0, 1, 0), sides_of(_rectangle(low, high)), strict=True):
+        if axis in box.spans() and around[0, axis] < side[0, axis] < around[1, axis]:
+            yield side
+
+
+def _sides(model: Model, turn: np.ndarray) -> Iterator[np.ndarray]:
+    """The grid's own come first, then the regions', so that others are taken to lie on those."""
+    frame = _rectangle(*np.transpose([(pins[0][0], pins[-1][0]) for pins in model.mesh.pins()[:2]]))
+    yield from sides_of(frame)
+    around = np.sort(frame @ turn.T, axis=0)[[0, -1]] + [[-SAME_PLACE], [SAME_PLACE]]
+    for _, table in model.located_tables():
+        yield from sides_of(np.array(table.polygon)) @ turn if table.polygon else ()
+        yield from (side @ turn for side in _box_sides(table.box, around)) if table.box else ()
+
+
+def patches(model: Model) -> list[Patch]:
+    """The first two have the faces across the grid's x and y."""
+    turn, axes = turning(model.mesh.angle), np.eye(2)
+    straight, circles = [Straight(axes[1], axes[0]), Straight(axes[0], axes[1])], list[Round]()
+    for ends in _sides(model, turn):
+        if (length := np.linalg.norm(ends[1] - ends[0])) <= 2 * SAME_PLACE:
+            continue
+        patch = next((p for p in straight if np.ptp(p.local(ends)[1]) <= SAME_PLACE), None)
+        if patch is None:
+            tangent = (ends[1] - ends[0]) / length
+            straight.append(patch := Straight(tangent, tangent[::-1] * [-1, 1]))
+        s, t = patch.local(ends)
+        patch.add(float(t.mean()), float(s.min()), float(s.max()))
+    for cylinder in (table.cylinder for _, table in model.located_tables() if table.cylinder):
+        centre = cylinder.centre @ turn
+        circle = next((c for c in circles if np.linalg.norm(c.centre - centre) <= SAME_PLACE), None)
+        if circle is None:
+            circles.append(circle := Round(centre))
+        if all(abs(face.t - cylinder.radius) > SAME_PLACE for face in circle.faces):
+            circle.faces.append(Face(cylinder.radius, 0.0, 2 * np.pi))
+    return [*straight, *circles]
+
+
+def crossings(a: Patch, t_a: float, b: Patch, t_b: float) -> np.ndarray:
+    """Of two whole lines or circles."""
+    if isinstance(a, Straight) and isinstance(b, Straight):
+        is_parallel = abs(cross(a.normal, b.normal)) < 1e-12
+        return np.zeros((0, 2)) if is_parallel else np.linalg.solve([a.normal, b.normal], [t_a, t_b])[None]
+    if isinstance(b, Straight):
+        return crossings(b, t_b, a, t_a)
+    if isinstance(a, Round):  # they cross on their radical line
+        if not (apart := np.linalg.norm(b.centre - a.centre)):
+            return np.zeros((0, 2))
+        normal = (b.centre - a.centre) / apart
+        t_a = a.centre @ normal + (apart**2 + t_a**2 - t_b**2) / (2 * apart)
+        a = Straight(normal[::-1] * [-1, 1], normal)
+    s, t = a.local(b.centre)
+    if abs(depth := t_b - abs(t - t_a)) <= 1e-9 * t_b:  # they touch
+        return a.point(s, t_a)[None]
+    return a.point(s + np.array([-1, 1]) * np.sqrt(t_b**2 - (t - t_a) ** 2), t_a) if depth > 0 else np.zeros((0, 2))
+
+
+def corners(found: list[Patch]) -> tuple[np.ndarray, dict[tuple[int, Face], list[int]]]:
+    """The points where faces meet or end, and those of each face, by its patch's number and itself."""
+    faces = [(k, face) for k, patch in enumerate(found) for face in patch.faces]
+    points: list[np.ndarray] = []
+    on_face: dict[tuple[int, Face], list[int]] = {key: [] for key in faces}
+
+    def add(point: np.ndarray, *keys: tuple[int, Face]) -> None:
+        near = (n for key in keys for n in on_face[key] if np.abs(points[n] - point).max() <= 2 * SAME_PLACE)
+        if (number := next(near, len(points))) == len(points):
+            points.append(point)
+        for key in keys:
+            on_face[key] += [number] * (number not in on_face[key])
+
+    def has(patch: Patch, face: Face, point: np.ndarray) -> bool:
+        return face.low - 2 * SAME_PLACE <= patch.local(point)[0] <= face.high + 2 * SAME_PLACE
+
+    for (j, a), (k, b) in itertools.combinations(faces, 2):
+        for point in crossings(found[j], a.t, found[k], b.t) if j != k else ():
+            if has(found[j], a, point) and has(found[k], b, point):
+                add(point, (j, a), (k, b))
+    for k, face in faces:
+        for end in (face.low, face.high):
+            point = found[k].point(end, face.t)
+            beside = [
+                (j, f)
+                for j, f in faces
+                if has(found[j], f, point) and abs(found[j].local(point)[1] - f.t) <= SAME_PLACE
+            ]
+            add(point, *beside)
+    return np.array(points), on_face
