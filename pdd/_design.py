@@ -9,13 +9,14 @@ from pdd._trials import Trial
 from pdd.analyses.mesh_error import differences
 from pdd.deck.model import Model
 from pdd.mesh.families import families, with_pins
+from pdd.mesh.first import matched, widest_spacing
 from pdd.mesh.spacing import TRIAL, Spacing, best_spacings, likely_errors
 
 # Of the accuracy, for the trial mesh, whose error is four times that of the mesh that is run.
 _AIMED, _ACCEPTED = 1.6, 2.2
-_WORTH_A_PASS = 0.6  # of the nodes: a mesh that is accurate enough is still given up for one this small
+_WORTH_A_PASS = 0.75  # of the nodes: a mesh that is accurate enough is still given up for one this small
 _MOST_PASSES = 4
-_WIDEST = 3.0  # times the first mesh's spacing, so that what no result depends on still converges and can be plotted
+_WIDEST = 4.0  # times the first mesh's spacing, so that what no result depends on still converges and can be plotted
 _AFTER_FAILURE = 0.6  # of the spacings, where a trial has not come to its end
 
 Runner = Callable[[Model, dict[str, set[int]] | None], Trial]
@@ -30,7 +31,10 @@ class Design:
         """`most_nodes` is for the trial mesh."""
         self._run, self._most_nodes, self._say = run, most_nodes, say
         self._accuracy, self._dimension = first.mesh.goal or 0.0, len(first.mesh.pins())
-        self._widest = [Spacing(now.at, _WIDEST * now.size) for now in map(Spacing.of, _lines(first))]
+        self._widest = [
+            widest_spacing(first, family).with_places(now.at, _WIDEST * now.size)
+            for family, now in zip(families(first), map(Spacing.of, _lines(first)), strict=True)
+        ]
         self._rows: dict[str, set[int]] = {}
         self._boosts: dict[str, float] = {}  # by analysis: how far its errors have turned out to be underrated
         self.is_limited = False
@@ -38,12 +42,13 @@ class Design:
     def fitted(self, model: Model, nodes: int, spacings: list[Spacing]) -> tuple[Model, float]:
         """With these spacings, or wider ones where the limit demands it; and about how many nodes that has."""
         before, kinds = [len(lines) for lines in _lines(model)[: self._dimension]], families(model)
+        spacings = matched(model, spacings)
         for widening in 1.05 ** np.arange(100):
             pins = [Spacing(s.at, widening * s.size).pins(family) for s, family in zip(spacings, kinds, strict=True)]
             count = nodes * math.prod((2**TRIAL * (len(p) - 1) + 1) / n for p, n in zip(pins, before, strict=False))
             if count <= self._most_nodes:
                 break
-        self.is_limited = widening > 1
+        self.is_limited = bool(widening > 1)
         return with_pins(model, pins, TRIAL), count
 
     def _errors(self, trial: Trial) -> dict[str, np.ndarray]:
@@ -69,7 +74,8 @@ class Design:
         errors = np.concatenate([np.zeros((0, sum(len(n) - 1 for n in lines))), *self._last.values()])
         error, spacings = likely_errors(errors).max(initial=0), list(map(Spacing.of, lines))
         if error:
-            spacings = best_spacings(lines, errors[errors.any(axis=1)], _AIMED * self._accuracy, self._widest)
+            errors = errors[errors.any(axis=1)]
+            spacings = best_spacings(families(trial.model), errors, _AIMED * self._accuracy, self._widest)
         return error, *self.fitted(trial.model, trial.nodes, spacings)
 
     def refined(self, model: Model) -> Trial:
@@ -98,8 +104,8 @@ class Design:
         """After the run itself has shown this error, which is too large, in this row."""
         self._rows.setdefault(analysis, set()).add(row)
         expected = max(likely_errors(self._last[analysis]).max(), 1e-300) if analysis in self._last else np.inf
-        # The trial was out by three times the estimate.
-        self._boosts[analysis] = self._boosts.get(analysis, 1.0) * float(np.clip(3 * error / expected, 1.2, 10))
+        # So that the next mesh aims at 0.7 of the accuracy, if its error is in the same proportion.
+        self._boosts[analysis] = self._boosts.get(analysis, 1.0) * float(np.clip(2.3 * error / expected, 1.2, 10))
         shrinking = max((0.8 * self._accuracy / error) ** 0.5, 0.4)
         self._widest = [Spacing(s.at, max(shrinking, 0.7) * s.size) for s in self._widest]
         return self.refined(self._better(trial)[1])

@@ -3,8 +3,8 @@
 
     scripts/with-env python scripts/error_bars.py [DEVICE...]
 
-The true values are Richardson's limit from three meshes: the chosen one and two finer, or in 3D one coarser and one
-finer.
+The true values are Richardson's limit from three meshes: the chosen one and two finer, or above 3,000 nodes one
+coarser and one finer.
 """
 
 import sys
@@ -54,14 +54,14 @@ DEVICES = {
     "hbt-ft": lambda: drawn("hbt-ft", 0.03),
     "hemt": lambda: drawn("hemt", 0.03),
     "soi": lambda: drawn("soi", 0.03),
-    "trench-mosfet": lambda: drawn("trench-mosfet", 0.02),
+    "trench-mosfet": lambda: drawn("trench-mosfet", 0.03),
     "bevel-diode": lambda: drawn("bevel-diode", 0.01),
     "point contact": lambda: two_terminal(
         {"x": [0, 500], "y": [0, 500], "cylindrical": True},
         {"box": {"x": [0, 0.5], "y": 0}},
         {"box": {"y": 500}},
         1,
-        5,
+        3,
         doping=[doped(1e18)],
     ),
     "schottky": lambda: two_terminal(
@@ -105,7 +105,7 @@ DEVICES = {
 
 def true_error(deck: pdd.Deck, result: pdd.Result) -> float:
     mesh, model, worst = result.summary["mesh"], deck._model, 0.0
-    levels = (-1, 0, 1) if "z" in mesh else (0, 1, 2)
+    levels = (-1, 0, 1) if result.summary["nodes"] > 3000 else (0, 1, 2)
     quiet = {f"analysis.{k}.fields": "none" for k in range(len(model.analysis))}
     runs = [
         pdd.run(deck.replace({"mesh": mesh | {"refine": mesh["refine"] + level}} | quiet)) if level else result

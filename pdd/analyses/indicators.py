@@ -5,6 +5,7 @@ exact for the true device. Where three nodes lie in a row, the middle one is lef
 by three times the error that the spacing there causes.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -17,13 +18,15 @@ from pdd.autodiff.expression import Real
 from pdd.equations import bulk
 from pdd.equations.applications import apply
 from pdd.equations.ledger import Place
-from pdd.equations.state import FIELDS, POTENTIAL, TEMPERATURE
+from pdd.equations.state import CARRIERS, FIELDS, POTENTIAL, TEMPERATURE
 from pdd.mesh.distribution.exchange import Exchange
 from pdd.mesh.families import Locator
 from pdd.physics.constants import CHARGE, MICRON
 
 _IN_A_ROW = 0.95  # the cosine of two edges, which on a circle are not quite straight
 _SQUARE = 0.8  # how nearly a site's edges must be at right angles; where layers meet the grid they are not
+# Half of the error at such a singularity hides in its first interval, and halving the spacing only halves it.
+_AT_CONTACT_EDGES = 8.0
 _MOST_EDGES = 6  # of such a site
 
 Flows = dict[tuple[Place, Place | None], np.ndarray]
@@ -46,7 +49,7 @@ class Indicators:
         self._points = mesh.points[mesh.site_node] / MICRON
         self._find_triples(locator)
         self._probes = [(term, _probe(term)) for term in device.terms]
-        (k, m, l), first, second = self._triples, *self._edges
+        (k, m, l), (first, second) = self._triples, self._edges
         couplings = {
             name: np.r_[c[first], c[second], c[first] * c[second] / (c[first] + c[second] + 1e-300)]
             for name, c in mesh.edge_values.items()
@@ -73,7 +76,7 @@ class Indicators:
         kept = kept[np.argsort(origin[kept], kind="stable")]
         a, b = np.concatenate([[kept[:-k], kept[k:]] for k in range(1, _MOST_EDGES)], axis=1)
         a, b = np.compress((origin[a] == origin[b]) & ((way[a] * way[b]).sum(axis=1) < -_IN_A_ROW), [a, b], axis=1)
-        intervals = np.array([locator.intervals(self._points[origin[e]], self._points[target[e]]) for e in (a, b)])
+        intervals = np.array([locator.intervals(self._points[origin[e]], self._points[target[e]])[0] for e in (a, b)])
         is_rising, is_at_face = (intervals[1] > intervals[0]).astype(int), locator.is_at_face()
         are_neighbours = np.abs(intervals[1] - intervals[0]) == 1
         on_step = mesh.site_values["is_on_step"] > 0
@@ -87,7 +90,18 @@ class Indicators:
         self._lengths = lengths = length[self._edges]
         # An interval's error goes as its length cubed. It is in two triples, or beside a face in one.
         self._shares = lengths**3 / (3 * lengths.prod(axis=0) * lengths.sum(axis=0)) / (2 - is_alone[:, ~stays])
+        self._shares *= np.where(self._is_contact_edge(used)[[target[a], target[b]]], _AT_CONTACT_EDGES, 1)
         self._count = int(locator.starts[-1])
+
+    def _is_contact_edge(self, used: np.ndarray) -> np.ndarray:
+        """By site. Any other of a contact has only the one neighbour off it, which lies inwards."""
+        mesh, found = self._mesh, np.zeros(len(self._points), bool)
+        for surface in mesh.contacts:
+            is_on = np.zeros(len(found), bool)
+            is_on[surface.sites] = True
+            ends = mesh.edges[used]
+            found |= is_on & (np.bincount(ends[~is_on[ends[:, ::-1]]], minlength=len(found)) > 1)
+        return self._whole(found)
 
     def note_flows(self) -> None:
         """Those of the solution that is loaded, with its rates if it is a time step's."""
@@ -109,12 +123,10 @@ class Indicators:
                 donors * shares[0] - acceptors * shares[1] + shares[2] - shares[3]
             )
         self._given[TEMPERATURE] = self._mesh.site_values.get("heating", 0.0) / self._mesh.site_values["volume"]
-        self._peltier = np.zeros(len(device.layout.medium))  # at a junction, where it is the heat of a surface
-        for term, _ in self._flows if device.model.physics.self_heating else ():
-            for (name, position), watts in term.reports().items():
-                if name == "thomson_peltier_heat":
-                    np.add.at(self._peltier, term.sites(position), watts)
-        self._peltier *= device.layout.site_values["is_junction"]
+        self._carried = np.zeros((len(FIELDS), len(device.layout.medium)))  # a junction's Peltier heat, per current
+        for block, field in itertools.product(device.semiconductors, CARRIERS):
+            parts = block.state.is_junction, block.state.temperature, block.state.carriers(field).thermopower
+            self._carried[field, block.sites] = np.prod([block.values(part) for part in parts], axis=0)
 
     def _true_sizes(self) -> np.ndarray:
         """By field and triple, the sum of the sizes of its two flows."""
@@ -135,11 +147,12 @@ class Indicators:
     def __call__(self, influence: np.ndarray) -> np.ndarray:
         """Collective. By interval of the locator, the error that it causes."""
         weights = np.append(influence, 0.0)[self._device.unknowns.dofs].T  # (field, site)
+        within, on_surface, tensor = self._contents(weights)
+        weights = weights + weights[TEMPERATURE] * self._carried
         spanned = (
             (weights[:, self._ends[0]] - weights[:, self._ends[1]]).reshape(self._along.shape) * self._along
         ).sum(0)
         volume, m = self._mesh.site_values["volume"], self._triples[1]
-        within, on_surface, tensor = self._contents(weights)
         is_flat = np.all([on_surface[site] != 0 for site in self._triples], axis=0)
         densities = []
         for site in self._triples:
@@ -157,8 +170,8 @@ class Indicators:
     def _contents(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each site's part of the weighted sum: of its volume, of its surfaces, and of its edges by direction."""
         count = weights.shape[1]
-        on_surface, tensor = -weights[TEMPERATURE] * self._peltier, np.zeros((count, 3, 3))
-        within = -on_surface
+        (within, on_surface), tensor = np.zeros((2, count)), np.zeros((count, 3, 3))
+        peltier = weights[TEMPERATURE] * self._carried  # which is the heat of a surface, and goes with the currents
         for term, flows in self._flows:
             sites, along = [term.sites(k) for k in range(min(3, len(term.blocks)))], 0.0
             for (origin, target), values in flows.items():
@@ -168,6 +181,9 @@ class Indicators:
                     sums += np.bincount(sites[origin[0]], weight * values, count)
                 else:
                     along = along + weight * values
+                    for (position, field), sign in ((origin, 1), (target, -1)):
+                        moved = sign * peltier[field, sites[position]] * values
+                        along, within = along + moved, within - np.bincount(sites[position], moved, count)
             if np.ndim(along):
                 way = self._points[sites[1]] - self._points[sites[0]]
                 share = along / (2 * (way**2).sum(axis=1))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import PlainValidator, WithJsonSchema, model_validator
 
 from pdd._tables import Table, Unit, one_of
@@ -16,9 +17,6 @@ class Decay(Table):
     x: Annotated[float, Unit("um", least=0)] = 0
     y: Annotated[float, Unit("um", least=0)] = 0
     z: Annotated[float, Unit("um", least=0)] = 0
-
-    def by_axis(self) -> tuple[float, float, float]:
-        return self.x, self.y, self.z
 
 
 class Placed(Shaped):
@@ -33,13 +31,22 @@ class Placed(Shaped):
             raise ValueError("a profile needs a decay, and a decay needs a box or an outline to decay from")
         if self.straggle and not self.is_placed:
             raise ValueError("a straggle needs a box or an outline, whose faces are the mask's edges")
-        decay, straggle = ((lengths or Decay()).by_axis() for lengths in (self.decay, self.straggle))
+        decay, straggle = self.lengths
         if any(a and b for a, b in zip(decay, straggle, strict=True)):
             raise ValueError("an axis has either a decay or a straggle: give the decay by axis, as in { y = 0.1 }")
         for key, (x, y, _) in (("decay", decay), ("straggle", straggle)):
             if (self.polygon and bool(x) != bool(y)) or (self.cylinder and x != y):
                 raise ValueError(f"a {self.outline} needs {'the same' if self.cylinder else 'a'} {key} along x and y")
         return self
+
+    @property
+    def lengths(self) -> list[tuple[float, float, float]]:
+        """The decay and the straggle, each by axis."""
+        return [(found.x, found.y, found.z) if found else (0, 0, 0) for found in (self.decay, self.straggle)]
+
+    @property
+    def is_soft(self) -> np.ndarray:
+        return np.any(self.lengths, axis=0)
 
 
 def _concentration(value: Any) -> float | Callable[..., Any]:

@@ -225,7 +225,7 @@ def _missing_axes(model: Model, axes: tuple[int, ...]) -> Iterator[Problem]:
         named += [
             (part, getattr(table, part)[1]) for part in ("direction", "polarization") if getattr(table, part, None)
         ]
-        named += [(table.outline, axis) for axis in "xy" if getattr(table, "outline", "")]
+        named += [(outline, axis) for axis in "xy" if (outline := getattr(table, "outline", ""))]
         for part, axis in named:
             if axis not in present:
                 yield (*key, part), f"the mesh has no axis {axis}: it extends along {' and '.join(present)}"

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,8 +62,8 @@ def _family(pins: Pins, faces: Sequence[float], across: int | Patch, slack: floa
 
 
 def layer_range(patch: Patch) -> tuple[float, float]:
-    """Layers may reach a quarter of their faces' length from them, or to a circle's centre."""
-    reach = max((face.high - face.low) * patch.stretch(face.t) for face in patch.faces) / 4
+    """Layers may reach a tenth of their faces' length from them, or to a circle's centre."""
+    reach = max((face.high - face.low) * patch.stretch(face.t) for face in patch.faces) / 10
     levels = [face.t for face in patch.faces]
     return 0.0 if isinstance(patch, Round) else min(levels) - reach, max(levels) + reach
 
@@ -81,7 +81,7 @@ def families(model: Model) -> list[Family]:
     shapes = patches(model) if model.has_outlines else []
     for axis, pins in enumerate(model.mesh.pins()):
         if shapes and axis < 2:
-            faces = [face.t for face in shapes[axis].faces] + [s for face in shapes[1 - axis].faces for s in face[1:]]
+            faces = [face.t for face in shapes[axis].faces] + [s for s, _ in shapes[1 - axis].ends]
             found.append(_family(pins, faces, axis, 2 * SAME_PLACE))
         else:
             found.append(_family(pins, [face for spans in boxes for face in spans.get(axis, ())], axis))
@@ -110,8 +110,8 @@ class Locator:
         self.starts = np.cumsum([0, *(len(lines) - 1 for lines in self.lines)])  # of each family among all intervals
         self._turn[:2, :2] = turning(model.mesh.angle)
 
-    def intervals(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-        """For edges with these ends, in µm. An edge across no family's lines has the spacing of the tightest axis."""
+    def intervals(self, starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For edges with these ends in µm, and whether each runs straight across. If not, the tightest axis has it."""
         starts, stops = starts @ self._turn, stops @ self._turn
         length = np.linalg.norm(stops - starts, axis=1)
         found, best = np.zeros(len(length), int), np.zeros(len(length))
@@ -122,7 +122,15 @@ class Locator:
             is_own = (np.abs(b - a) > _ALIGNED * length) & (np.abs(share - 1) < 1e-3)
             merit = np.where(is_own, 1e6, share * isinstance(family.across, int))
             found, best = np.where(merit > best, first + index, found), np.maximum(merit, best)
-        return found
+        return found, best >= 1e6
+
+    def faces_along(self, starts: np.ndarray, stops: np.ndarray) -> Iterator[np.ndarray]:
+        """For each family, the number of the face on which each edge lies, or -1."""
+        for family in self.families:
+            a, b = (family.coordinate(ends @ self._turn) for ends in (starts, stops))
+            nearest = np.searchsorted((family.faces[1:] + family.faces[:-1]) / 2, a)
+            is_on = np.abs([a, b] - family.faces[nearest]).max(axis=0) <= 1e-9 * np.abs(family.faces).max()
+            yield np.where(is_on, nearest, -1)
 
     def is_at_face(self) -> np.ndarray:
         """(interval, end): whether a line that no spacing can move is there."""

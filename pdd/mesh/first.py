@@ -10,18 +10,22 @@ from pdd.deck.model import Model
 from pdd.deck.shapes import AXES, SAME_PLACE
 from pdd.mesh.build import DeviceMesh, build_mesh
 from pdd.mesh.families import Family, Locator, families, with_pins
-from pdd.mesh.shapes.patches import sides_of, turning
+from pdd.mesh.shapes.patches import Straight, patches, sides_of, turning
 from pdd.mesh.spacing import TRIAL, Spacing
+from pdd.mesh.voronoi import VoronoiMesh
 from pdd.physics.constants import BOLTZMANN, CHARGE, MICRON, VACUUM_PERMITTIVITY
 
-_AT_FACES = 0.3  # of the nearest other face's distance
-_AT_CONTACT_EDGES = 0.1  # the same where the current crowds
+_AT_FACES = 0.5  # of the nearest other face's distance
+_AT_CONTACT_EDGES = (0.0, 0.15, 0.4)  # of the contact's width, by dimension: in 3D each line costs a plane of nodes
 _ACROSS_DEVICE, _ACROSS_UNKNOWN = 6, 24  # cells; more where a table or a function may hide a thin layer
+_ALONG_SLANTED = 6  # cells of the grid, along a slanted face or across a circle
+_MOST_ASPECT = 5.0
 _DOPING_STEP = 2.0  # in ln N along an edge
-_DEBYE_LENGTHS = 1.5  # of the mean doping, across a larger step
+_DEBYE_LENGTHS = 0.8  # of the mean doping, across a larger step
 _LEAST_DOPING = 1e13  # cm⁻³: less has no layer of its own
 _AT_GATES, _AT_BARRIERS = 1e-3, 4e-3  # µm: an inversion layer's depth, and about that of a heterojunction's charge
-_MOST_PASSES, _MOST_SHRINKING = 4, 5.0
+_TOO_WIDE = 2.2  # times the spacing that is wanted at an interval's end, which the grading and rounding may add
+_MOST_PASSES, _MOST_SHRINKING = 4, 5.0  # a step in the doping may turn out to be a slope
 
 
 def _angle(model: Model) -> float:
@@ -54,28 +58,71 @@ def _framed(model: Model) -> Model:
     return model.with_mesh(**axes, angle=angle or model.mesh.angle, accuracy=model.mesh.goal)
 
 
-def _from_faces(model: Model, family: Family) -> Spacing:
-    faces, is_hidden = family.faces, any(entry.table or callable(entry.concentration) for entry in model.doping)
-    gaps = np.pad(np.diff(faces), 1, constant_values=np.inf)
-    gaps, span = np.minimum(gaps[1:], gaps[:-1]), faces[-1] - faces[0]
-    share = np.r_[np.inf, np.full(len(faces) - 2, _AT_FACES), np.inf]
-    places, sizes = [faces], []
+def _contact_edges(model: Model) -> Iterator[tuple[dict[int, tuple[float, float]], float]]:
+    """The spans of each contact that has an edge within the mesh, where the current crowds, and the spacing there."""
+    ends = [(pins[0][0] + SAME_PLACE, pins[-1][0] - SAME_PLACE) for pins in model.mesh.pins()]
     for contact in model.contacts.values():
-        span_there = contact.box and not model.mesh.angle and contact.box.spans().get(family.across)  # type: ignore[arg-type]
-        for end in span_there if span_there and span_there[1] > span_there[0] else ():
-            share[1:-1][np.abs(faces[1:-1] - end) <= SAME_PLACE] = _AT_CONTACT_EDGES
-    sizes.append(share * gaps)
-    for entry in (*model.doping, *model.traps, *model.heat_sources) if isinstance(family.across, int) else ():
-        lengths = [found.by_axis()[family.across] for found in (entry.decay, entry.straggle) if found]  # type: ignore[index]
+        spans = contact.box.spans() if contact.box and not model.mesh.angle else {}
+        if contact.polygon:
+            low, high = np.sort(contact.polygon @ turning(model.mesh.angle), axis=0)[[0, -1]].round(6).tolist()
+            spans |= dict(enumerate(zip(low, high, strict=True)))
+        pairs = [(span, ends[axis]) for axis, span in spans.items() if axis < len(ends)]
+        widths = [b - a for (a, b), (low, high) in pairs if b - a > SAME_PLACE and (low < a < high or low < b < high)]
+        if widths and contact.type != "gate":
+            yield spans, _AT_CONTACT_EDGES[len(ends) - 1] * min(widths)
+
+
+def widest_spacing(model: Model, family: Family) -> Spacing:
+    """What the shapes need whatever the results, since no indicator sees where layers meet the grid."""
+    faces, is_hidden = family.faces, any(entry.table or callable(entry.concentration) for entry in model.doping)
+    at = np.sort(np.r_[np.linspace(faces[0], faces[-1], 25), (faces[1:] + faces[:-1]) / 2])
+    widest = Spacing(at, np.full(len(at), (faces[-1] - faces[0]) / (_ACROSS_UNKNOWN if is_hidden else _ACROSS_DEVICE)))
+    for patch in patches(model)[2:] if model.has_outlines and family.across in (0, 1) else ():
+        for face in patch.faces:
+            points = patch.point(np.linspace(face.low, face.high, 13), np.full(13, face.t))
+            size = np.ptp(points, axis=0).max() / _ALONG_SLANTED
+            places = family.coordinate(points).clip(faces[0], faces[-1])
+            widest = widest.with_places(places, np.full(len(places), size))
+    for spans, size in _contact_edges(model):
+        places = np.array(spans.get(family.across, ()) if isinstance(family.across, int) else ())
+        # The mesh's ends are planes of symmetry, unless the contact lies in one.
+        places = places[(places > faces[0]) & (places < faces[-1]) | (len(set(places)) == 1)]
+        widest = widest.with_places(places.clip(faces[0], faces[-1]), np.full(len(places), size))
+    return widest
+
+
+def matched(model: Model, spacings: list[Spacing]) -> list[Spacing]:
+    """Where a thin layer of the grid ends on a slanted face, its cells must not be far longer than they are thick."""
+    spacings = list(spacings)
+    for patch in patches(model)[2:] if model.has_outlines else ():
+        for face in patch.faces if isinstance(patch, Straight) else ():
+            ends = patch.point(np.array(face[1:]), face.t)
+            for axis, slope in enumerate(np.abs(patch.tangent / patch.tangent[::-1])):  # type: ignore[union-attr]
+                other = spacings[1 - axis]
+                shares = (other.at - ends[0, 1 - axis]) / np.diff(ends[:, 1 - axis])
+                crossing = (shares >= 0) & (shares <= 1)
+                places = ends[0, axis] + shares[crossing] * np.diff(ends[:, axis])
+                sizes = _MOST_ASPECT * max(1.0, slope) * other.size[crossing]
+                spacings[axis] = spacings[axis].with_places(places, sizes)
+    return spacings
+
+
+def _from_faces(model: Model, family: Family) -> Spacing:
+    faces = family.faces
+    gaps = np.pad(np.diff(faces), 1, constant_values=np.inf)
+    gaps = np.minimum(gaps[1:], gaps[:-1])
+    share = np.r_[np.inf, np.full(len(faces) - 2, _AT_FACES), np.inf]
+    places, sizes, axis = [faces], [share * gaps], family.across if isinstance(family.across, int) else -1
+    for entry in (*model.doping, *model.traps, *model.heat_sources) if axis >= 0 else ():
+        lengths = [by_axis[axis] for by_axis in entry.lengths]
         if entry.box and any(lengths):
-            places.append(np.array(entry.box.spans().get(family.across, ())))  # type: ignore[arg-type]
+            places.append(np.array(entry.box.spans().get(axis, ())))
             sizes.append(np.full(len(places[-1]), max(lengths)))
-        if getattr(entry, "table", None) and getattr(entry, "direction", "  ")[1] == AXES[family.across]:  # type: ignore[index]
-            places.append(np.array([getattr(entry, "surface", 0.0)]))
+    for entry in model.doping:  # an implant's profile is steepest near the surface
+        if axis >= 0 and entry.direction and entry.direction[1] == AXES[axis]:
+            places.append(np.array([entry.surface]))
             sizes.append(np.array([_AT_BARRIERS]))
-    widest = span / (_ACROSS_UNKNOWN if is_hidden else _ACROSS_DEVICE)
-    at = np.r_[np.linspace(faces[0], faces[-1], 25), (faces[1:] + faces[:-1]) / 2]
-    return Spacing(np.sort(at), np.full(len(at), widest)).with_places(np.concatenate(places), np.concatenate(sizes))
+    return widest_spacing(model, family).with_places(np.concatenate(places), np.concatenate(sizes))
 
 
 def _surface_depths(model: Model, mesh: DeviceMesh) -> np.ndarray:
@@ -95,22 +142,40 @@ def _surface_depths(model: Model, mesh: DeviceMesh) -> np.ndarray:
     return depths
 
 
-def _demands(model: Model, mesh: DeviceMesh) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Edges by their two sites, and how long they may be, in µm."""
-    voronoi, values = mesh.voronoi, mesh.voronoi.site_values
-    k, l = voronoi.edges[model.semiconducting()[voronoi.site_region[voronoi.edges[:, 0]]] & (voronoi.coupling > 0)].T
-    net = values["donors"] - values["acceptors"]
-    weight = values["volume"] * model.semiconducting()[voronoi.site_region]
-    by_node = np.bincount(voronoi.site_node, weight * net) / (np.bincount(voronoi.site_node, weight) + 1e-300)
-    ends = by_node[voronoi.site_node[[k, l]]]
+def _steep_doping(model: Model, mesh: VoronoiMesh, k: np.ndarray, l: np.ndarray) -> np.ndarray:
+    """How long each edge between these sites may be, in µm."""
+    values = mesh.site_values
+    weight = values["volume"] * model.semiconducting()[mesh.site_region]
+    net = np.bincount(mesh.site_node, weight * (values["donors"] - values["acceptors"]))
+    ends = (net / (np.bincount(mesh.site_node, weight) + 1e-300))[mesh.site_node[[k, l]]]
     is_steep = np.abs(np.subtract(*np.arcsinh(ends / _LEAST_DOPING))) > _DOPING_STEP
     mean = np.sqrt((np.abs(ends) + _LEAST_DOPING).prod(axis=0))
     debye = np.sqrt(12 * VACUUM_PERMITTIVITY * BOLTZMANN * model.physics.temperature / (CHARGE * mean)) / MICRON
-    yield k[is_steep], l[is_steep], _DEBYE_LENGTHS * debye[is_steep]
-    depths = _surface_depths(model, mesh)
-    for on, off in ((k, l), (l, k)):
-        leaves = np.isfinite(depths[on]) & np.isinf(depths[off])
-        yield on[leaves], off[leaves], depths[on[leaves]]
+    return np.where(is_steep, _DEBYE_LENGTHS * debye, np.inf)
+
+
+def _demands(model: Model, mesh: DeviceMesh) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Collective. For each family, the places where its spacing is far too wide, and what it should be there."""
+    voronoi, locator = mesh.voronoi, Locator(model)
+    k, l = voronoi.edges[model.semiconducting()[voronoi.site_region[voronoi.edges[:, 0]]] & (voronoi.coupling > 0)].T
+    starts, stops = voronoi.points[voronoi.site_node[[k, l]]] / MICRON
+    (intervals, is_across), longest = locator.intervals(starts, stops), np.full(locator.starts[-1], np.inf)
+    np.minimum.at(longest, intervals[is_across], _steep_doping(model, voronoi, k, l)[is_across])
+    longest, is_at_face = np.min(mesh.part.gathered(longest), axis=0), locator.is_at_face()
+    depths = _surface_depths(model, mesh)[[k, l]].max(axis=0)
+    for n, faces in enumerate(locator.faces_along(starts, stops)):
+        lines, own, family = locator.lines[n], slice(*locator.starts[n : n + 2]), locator.families[n]
+        # Beside a face, a steep layer is at the face. Elsewhere it may be anywhere in the interval.
+        is_there = is_at_face[own] | ~is_at_face[own].any(axis=1, keepdims=True)
+        places = np.c_[lines[:-1], lines[1:]][is_there]
+        sizes = np.maximum(longest[own], np.diff(lines) / _MOST_SHRINKING).repeat(is_there.sum(axis=1))
+        at_faces = np.full(len(family.faces), np.inf)
+        crossing = is_across & np.isfinite(depths) & (intervals >= own.start) & (intervals < own.stop)
+        is_on = (faces >= 0) & ~np.isin([k, l], np.r_[k[crossing], l[crossing]]).any(axis=0)  # not just a rim of it
+        np.minimum.at(at_faces, faces[is_on], depths[is_on])
+        places, sizes = np.r_[places, family.faces], np.r_[sizes, np.min(mesh.part.gathered(at_faces), axis=0)]
+        is_wide = Spacing.of(lines)(places) > _TOO_WIDE * sizes
+        yield places[is_wide], sizes[is_wide]
 
 
 def with_first_mesh(model: Model, build: Callable[[Model], DeviceMesh]) -> Model:
@@ -124,27 +189,13 @@ def with_first_mesh(model: Model, build: Callable[[Model], DeviceMesh]) -> Model
         for family, is_given in zip(kinds, given, strict=True)
     ]
     for count in itertools.count():
-        model = with_pins(model, [s.pins(family) for s, family in zip(spacings, kinds, strict=True)], TRIAL)
+        model = with_pins(model, list(map(Spacing.pins, matched(model, spacings), kinds)), TRIAL)
         if all(given) or count == _MOST_PASSES or not model.semiconducting().any():
             break
-        mesh, locator = build(model), Locator(model)
-        factors, points = np.ones(locator.starts[-1]), mesh.voronoi.points[mesh.voronoi.site_node] / MICRON
-        for k, l, longest in _demands(model, mesh):
-            length = np.linalg.norm(points[l] - points[k], axis=1)
-            np.minimum.at(factors, locator.intervals(points[k], points[l]), longest / length)
-        factors = np.min(mesh.part.gathered(factors), axis=0).clip(1 / _MOST_SHRINKING)
-        is_done = True
-        for n, (lines, factor) in enumerate(zip(locator.lines, np.split(factors, locator.starts[1:-1]), strict=True)):
-            if not given[n] and (short := np.flatnonzero(factor < 1 / 1.5)).size:
-                now, is_done = Spacing.of(lines), False
-                is_at_face = locator.is_at_face()[locator.starts[n] + short]
-                # Beside a face, the layer is at the face. Elsewhere it may be anywhere in the interval.
-                ends = np.c_[lines[short], lines[short + 1]][is_at_face | ~is_at_face.any(axis=1, keepdims=True)]
-                sizes = np.repeat(
-                    (now.size * factor)[short], np.maximum(is_at_face.sum(axis=1), 2 * ~is_at_face.any(axis=1))
-                )
-                spacings[n] = spacings[n].with_places(now.at).with_places(ends, sizes)
-        if is_done:
+        demands = [(n, *demand) for n, demand in enumerate(_demands(model, build(model))) if not given[n]]
+        for n, places, sizes in demands:
+            spacings[n] = spacings[n].with_places(places, sizes)
+        if not any(len(places) for _, places, _ in demands):
             break
     return model
 

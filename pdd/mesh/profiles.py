@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdd.deck.distributions import Decay, Distribution, Placed
+from pdd.deck.distributions import Distribution, Placed
 from pdd.deck.model import Model
 from pdd.deck.shapes import AXES, SAME_PLACE, Box, Shaped
 from pdd.deck.source import Key, Problem
@@ -48,9 +48,8 @@ def share_inside(geometry: Geometry, spans: dict[int, tuple[float, float]], outl
 
 
 def _abrupt_share(geometry: Geometry, entry: Placed) -> np.ndarray:
-    is_soft = np.add(*((lengths or Decay()).by_axis() for lengths in (entry.decay, entry.straggle))) > 0
-    spans = {axis: span for axis, span in (entry.box or Box()).spans().items() if not is_soft[axis]}
-    return share_inside(geometry, spans, entry if entry.outline and not is_soft[0] else None)
+    spans = {axis: span for axis, span in (entry.box or Box()).spans().items() if not entry.is_soft[axis]}
+    return share_inside(geometry, spans, entry if entry.outline and not entry.is_soft[0] else None)
 
 
 def _erfc(x: np.ndarray) -> np.ndarray:
@@ -61,7 +60,7 @@ def _erfc(x: np.ndarray) -> np.ndarray:
 
 def _soft_share(mesh: CellMesh, entry: Placed) -> np.ndarray:
     """By node. A mask has no edge where it reaches the end of the mesh, which is a plane of symmetry."""
-    decay, straggle = ((lengths or Decay()).by_axis() for lengths in (entry.decay, entry.straggle))
+    decay, straggle = entry.lengths
     box, share = entry.box or Box(), np.ones(len(mesh.points))
     beyond = [mesh.outside(mesh.points, box)[:, axis] / decay[axis] for axis in box.spans() if decay[axis]]
     beyond += [np.maximum(entry.distance(mesh.points, decay[:2]), 0)] if entry.outline and decay[0] else []

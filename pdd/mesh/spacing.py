@@ -14,9 +14,9 @@ from pdd.mesh.families import Family, Pins
 TRIAL = 1
 _GRADING = 0.6  # of a spacing with distance; on the mesh that is run, neighbouring cells differ by up to a third
 _FINEST = 4e-5  # µm
-_MOST_SHRINKING, _MOST_GROWTH = 6.0, 2.5  # in one pass, beyond which an indicator says little
-_CANCELLING = 0.35  # of the sum of the errors' sizes: so much may remain, however well their signs cancel now
-_SLACK = 0.15  # of a cell, by which an interval may be too long before it gets one more
+_MOST_SHRINKING, _MOST_GROWTH = 6.0, 2.0  # in one pass, beyond which an indicator says little
+_CANCELLING = 0.42  # of the sum of the errors' sizes: so much may remain, however well their signs cancel now
+_SLACK = 0.3  # of a cell, by which an interval may be too long before it gets one more
 
 
 class Spacing(NamedTuple):
@@ -37,14 +37,14 @@ class Spacing(NamedTuple):
         forward = np.minimum.accumulate(size - rise) + rise
         return Spacing(self.at, np.minimum(forward, np.minimum.accumulate((size + rise)[::-1])[::-1] - rise))
 
-    def with_places(self, places: np.ndarray, sizes: np.ndarray | float = np.inf) -> "Spacing":
+    def with_places(self, places: np.ndarray, sizes: np.ndarray) -> "Spacing":
         """Where it is no more than these sizes, or than the grading allows."""
         order = np.argsort(at := np.r_[self.at, places], kind="stable")
-        return Spacing(at[order], np.r_[self.size, np.broadcast_to(sizes, len(places))][order]).graded()
+        return Spacing(at[order], np.r_[self.size, np.minimum(sizes, self(places))][order]).graded()
 
     def pins(self, family: Family) -> Pins:
         """One at each line of the coarsest mesh, with a spacing that leaves one cell between two."""
-        at = np.unique(np.r_[self.at, family.faces]).clip(*family.faces[[0, -1]])
+        at = np.unique(np.r_[self.at, family.faces].clip(*family.faces[[0, -1]]))
         size = self(at) * 2**TRIAL
         growth = np.log(size[1:] / size[:-1])
         growth[np.abs(growth) < 1e-9] = 1e-9
@@ -67,15 +67,23 @@ def likely_errors(errors: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(errors.sum(axis=1)), _CANCELLING * np.abs(errors).sum(axis=1))
 
 
+def _sharpened(new: Spacing, old: Spacing, widest: Spacing, family: Family) -> Spacing:
+    """Where a face's own interval has to shrink, it is likely to hide a layer or a singularity, and shrinks further."""
+    after = np.searchsorted(old.at, family.faces)
+    beside = np.clip([after - 1, after], 0, len(old.at) - 1)
+    sizes = new.size[beside] * np.minimum(new.size / old.size, 1)[beside] ** 0.5
+    return new.with_places(family.faces, np.minimum(sizes.min(axis=0), widest(family.faces)))
+
+
 def best_spacings(
-    lines: Sequence[np.ndarray], errors: np.ndarray, allowed: float, widest: Sequence[Spacing]
+    kinds: Sequence[Family], errors: np.ndarray, allowed: float, widest: Sequence[Spacing]
 ) -> list[Spacing]:
     """Those with the fewest nodes at which no result has more than the allowed error.
 
     `errors` is (result, interval), over the intervals of all families. Each goes as its spacing squared. So the best
     spacing gives all intervals of a family the same error, and all families the same sum.
     """
-    present, sizes = list(map(Spacing.of, lines)), np.abs(errors)
+    present, sizes = [Spacing.of(family.lines(TRIAL)) for family in kinds], np.abs(errors)
     sizes *= (likely_errors(errors) / (sizes.sum(axis=1) + 1e-300))[:, None]
     parts = np.split(sizes, np.cumsum([len(spacing.at) for spacing in present])[:-1], axis=1)
     least = min(1.0, (allowed / sizes.sum(axis=1).max()) ** 0.5) / _MOST_SHRINKING
@@ -96,4 +104,4 @@ def best_spacings(
         if step < 30:  # the results that are furthest out get more say
             weights = weights * np.maximum(left / left.max(), 0.1)
             weights /= weights.sum()
-    return found
+    return [_sharpened(*parts) for parts in zip(found, present, widest, kinds, strict=True)]

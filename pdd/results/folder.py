@@ -68,7 +68,8 @@ class Folder:
 
     def discard(self, analyses: list[str]) -> None:
         """Deletes what this same run has written so far."""
-        on_root(self._comm, lambda: (moved := earlier.set_aside(self.path, analyses, [])) and shutil.rmtree(moved))
+        if moved := on_root(self._comm, lambda: earlier.set_aside(self.path, analyses, [])):
+            on_root(self._comm, lambda: shutil.rmtree(moved))
 
     def write_text(self, name: str, text: Callable[[], str], durable: bool = True) -> None:
         def write() -> None:

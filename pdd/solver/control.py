@@ -120,8 +120,8 @@ MOST_FAILED_TRANSFERS = 2  # in a row, after which the coarse mesh is of no help
 ADJOINT_TOLERANCE = 1e-7  # a small current's influence is a millionth of the weights that it is the difference of
 MOST_ADJOINT_ITERATIONS = 300  # three times what multigrid needs
 TWIN_CURRENTS = 1.1  # two largest currents within this factor are one, going in and coming out
-REPRESENTATIVE_ROWS, REPRESENTATIVE_CURVES = 5, 3  # evenly spread; each costs about as much as reaching it
-TRACE_ROWS_APART = 8  # over which the current grows by a factor of 50 or the voltage doubles
+REPRESENTATIVE_ROWS, REPRESENTATIVE_CURVES = 6, 3  # evenly spread; each costs about as much as reaching it
+TRACE_ROWS_APART = 3  # over which a depletion edge moves by a seventh, and so by about a cell
 
 # Thermal stability. A margin is 1 less the loop gain.
 

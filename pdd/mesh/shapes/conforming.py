@@ -65,9 +65,14 @@ def _clear_circles(points: list[np.ndarray], chains: list[Chain], free: np.ndarr
             chain, is_free = chains[k], node >= len(points)
             low, high = chain.s[place : place + 2]
             s = _opposite(chain, (low + high) / 2, nodes[node], None if is_free else chains[chain_of[node]])
-            is_inside = abs(s - (low + high) / 2) < (0.5 - _NEAR_END) * (high - low)
-            is_near = abs(chain.patch.local(nodes[node])[1] - chain.t) < 2 * _NEAR_FACE * radius[piece]
-            if is_free and (not is_inside or (is_near and np.abs(chain.patch.normal_at(np.array(s))).max() < 1)):
+            is_slanted = np.abs(chain.patch.normal_at(np.array(s))).max() < 1
+            # Beside the grid's own faces, a node is one of a column that a thin layer needs.
+            height = abs(chain.patch.local(nodes[node])[1] - chain.t) / (2 * radius[piece])
+            margin = 1e-6 if is_free and not is_slanted else _NEAR_END * (1 if is_free else min(height, 1))
+            if abs(s - (low + high) / 2) >= (0.5 - margin) * (high - low):
+                s = _opposite(chain, (low + high) / 2, nodes[node], None)
+            is_inside = abs(s - (low + high) / 2) < (0.5 - margin) * (high - low)
+            if is_free and (not is_inside or (height < _NEAR_FACE and is_slanted)):
                 dropped.append(node - len(points))
             elif is_inside:
                 splits.append((k, place, s))

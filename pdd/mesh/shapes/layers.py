@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pdd.deck.shapes import SAME_PLACE
-from pdd.mesh.shapes.patches import Face, Patch, Round, Straight, corners, distance_from
+from pdd.mesh.shapes.patches import Face, Patch, Round, Straight, corners, crossings, distance_from
 
 _LEAST_SIDES = 16  # of a circle before any refinement; with 64, its area is right to 0.2 %
 _SAMPLES = 4096  # of the spacing along a face
+_LEAST_BAND = 0.6  # of the spacing along a face: the grid's nodes cannot come nearer to it than that
 _CLEARANCE = 0.35  # of a spacing: a node nearer to a corner or to another face would make slivers
 
 
@@ -19,6 +20,20 @@ class Chain(NamedTuple):
     t: float
     s: list[float]
     nodes: list[int]
+
+
+class _Band(NamedTuple):
+    patch: Patch
+    s: np.ndarray
+    t: np.ndarray
+    has: np.ndarray  # (s, t)
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        s, t = self.patch.local(points)
+        is_beside = (
+            (s >= self.s[0] - SAME_PLACE) & (s <= self.s[-1] + SAME_PLACE) & (t >= self.t[0]) & (t <= self.t[-1])
+        )
+        return is_beside & self.has[_nearest(self.s, s), _nearest(self.t, t)]
 
 
 def _widths(lines: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -66,6 +81,7 @@ def _band(
     thickness, length = _widths(t, t), np.multiply.outer(_widths(s, s), [patch.stretch(level) for level in t])
     is_fit = (thickness * _density(grid, points, normal) < 1) & (length * _density(grid, points, normal[..., ::-1]) < 2)
     own = distance_from(patch, points)
+    is_fit |= own < _LEAST_BAND * length
     for other in others[2:]:
         is_fit &= own < distance_from(other, points) - _CLEARANCE * thickness
     if isinstance(patch, Round):
@@ -103,27 +119,39 @@ def _chain(patch: Patch, face: Face, s: np.ndarray, own: list[int], points: list
     return Chain(patch, face.t, np.r_[stops, s][order].tolist(), nodes[order].tolist())
 
 
+def _with_layers(patch: Patch, face: Face, s: np.ndarray, bands: list[_Band]) -> np.ndarray:
+    """The grid's lines on one of its own faces, and the places where layers end on it."""
+    for band in bands:
+        found = [point for t in band.t[band.has.any(axis=0)] for point in crossings(patch, face.t, band.patch, t)]
+        ends = np.reshape(found, (-1, 2))
+        more = patch.local(ends[band.covers(ends)])[0]
+        s = np.sort(np.r_[s, more[np.abs(more - s[_nearest(s, more)]) > 1e-3 * _widths(s, more)]])
+    return s
+
+
 def place_nodes(
     found: list[Patch], grid: list[np.ndarray], layers: list[np.ndarray], refine: int
 ) -> tuple[list[np.ndarray], list[Chain], np.ndarray]:
     """The nodes on faces, their chains, and the free nodes."""
     corner_points, on_face = corners(found)
-    points, chains = list(corner_points), []
+    points, chains, bands, free = list(corner_points), [], [], []
+    for k, (patch, t) in enumerate(zip(found[2:], layers, strict=True), 2):
+        stops = [patch.local(corner_points[on_face[k, face]])[0] for face in patch.faces]
+        s = _along(
+            patch, np.concatenate([*stops, [s for s, _ in patch.ends] * isinstance(patch, Round)]), grid, t, refine
+        )
+        is_band, is_node = _band(patch, found[:k] + found[k + 1 :], s, t, grid)
+        rows, columns = np.nonzero(is_node[:-1] if isinstance(patch, Round) else is_node)
+        free.append(patch.point(s[rows], t[columns]))
+        bands.append(_Band(patch, s, t, is_band))
+        chains += [_chain(patch, face, s, on_face[k, face], points, True) for face in patch.faces]
     background = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, 2)
-    is_kept, free = np.ones(len(background), bool), []
-    for k, patch in enumerate(found):
-        if k < 2:
-            s = grid[1 - k]
-            is_kept &= distance_from(patch, background) > 1e-9 * np.abs(background).max()
-        else:
-            stops = [patch.local(corner_points[on_face[k, face]])[0] for face in patch.faces]
-            t, ends = layers[k - 2], [end for face in patch.faces for end in face[1:]] * isinstance(patch, Round)
-            s = _along(patch, np.concatenate([*stops, ends]), grid, t, refine)
-            is_band, is_node = _band(patch, found[:k] + found[k + 1 :], s, t, grid)
-            rows, columns = np.nonzero(is_node[:-1] if isinstance(patch, Round) else is_node)
-            free.append(patch.point(s[rows], t[columns]))
-            along, across = patch.local(background)
-            is_beside = (along >= s[0]) & (along <= s[-1]) & (across >= t[0]) & (across <= t[-1])
-            is_kept &= ~(is_beside & is_band[_nearest(s, along), _nearest(t, across)])
-        chains += [_chain(patch, face, s, on_face[k, face], points, k >= 2) for face in patch.faces]
-    return points, chains, np.concatenate([background[is_kept], *free])
+    for band in bands:
+        background = background[~band.covers(background)]
+    for k, patch in enumerate(found[:2]):
+        background = background[distance_from(patch, background) > 1e-9 * np.abs(grid[k]).max()]
+        for face in patch.faces:
+            chains.append(
+                _chain(patch, face, _with_layers(patch, face, grid[1 - k], bands), on_face[k, face], points, False)
+            )
+    return points, chains, np.concatenate([background, *free])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdd.deck.distributions import Placed
 from pdd.deck.model import Model
 from pdd.deck.shapes import SAME_PLACE, Box, cross
 
@@ -26,6 +27,7 @@ class Straight:
     tangent: np.ndarray
     normal: np.ndarray
     faces: list[Face] = field(default_factory=list)
+    ends: list[tuple[float, float]] = field(default_factory=list)  # s and t of every side's, as of a contact on a face
 
     def local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return points[..., :2] @ self.tangent, points[..., :2] @ self.normal
@@ -43,6 +45,7 @@ class Straight:
     def add(self, t: float, low: float, high: float) -> None:
         """Faces that overlap become one."""
         t = next((face.t for face in self.faces if abs(face.t - t) <= SAME_PLACE), t)
+        self.ends += [(low, t), (high, t)]
         met = [f for f in self.faces if f.t == t and f.low - SAME_PLACE <= high and low <= f.high + SAME_PLACE]
         whole = Face(t, min([low, *(face.low for face in met)]), max([high, *(face.high for face in met)]))
         self.faces = [*(face for face in self.faces if face not in met), whole]
@@ -54,6 +57,10 @@ class Round:
 
     centre: np.ndarray
     faces: list[Face] = field(default_factory=list)
+
+    @property
+    def ends(self) -> list[tuple[float, float]]:
+        return [(s, face.t) for face in self.faces for s in face[1:]]
 
     def local(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y = np.moveaxis(points[..., :2] - self.centre, -1, 0)
@@ -95,11 +102,11 @@ def _rectangle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.array([low, [high[0], low[1]], high, [low[0], high[1]]])
 
 
-def _box_sides(box: Box, around: np.ndarray) -> Iterator[np.ndarray]:
-    """Within a rectangle about the grid."""
+def _box_sides(box: Box, is_soft: np.ndarray, around: np.ndarray) -> Iterator[np.ndarray]:
+    """Within a rectangle about the grid. Where a profile falls off smoothly, there is no face."""
     low, high = np.transpose([np.clip(box.spans().get(axis, ends), *ends) for axis, ends in enumerate(around.T)])
     for axis, side in zip((1, 0, 1, 0), sides_of(_rectangle(low, high)), strict=True):
-        if axis in box.spans() and around[0, axis] < side[0, axis] < around[1, axis]:
+        if axis in box.spans() and not is_soft[axis] and around[0, axis] < side[0, axis] < around[1, axis]:
             yield side
 
 
@@ -110,7 +117,8 @@ def _sides(model: Model, turn: np.ndarray) -> Iterator[np.ndarray]:
     around = np.sort(frame @ turn.T, axis=0)[[0, -1]] + [[-SAME_PLACE], [SAME_PLACE]]
     for _, table in model.located_tables():
         yield from sides_of(np.array(table.polygon)) @ turn if table.polygon else ()
-        yield from (side @ turn for side in _box_sides(table.box, around)) if table.box else ()
+        is_soft = table.is_soft if isinstance(table, Placed) else np.zeros(3, bool)
+        yield from (side @ turn for side in _box_sides(table.box, is_soft, around)) if table.box else ()
 
 
 def patches(model: Model) -> list[Patch]:
@@ -175,13 +183,7 @@ def corners(found: list[Patch]) -> tuple[np.ndarray, dict[tuple[int, Face], list
         for point in crossings(found[j], a.t, found[k], b.t) if j != k else ():
             if has(found[j], a, point) and has(found[k], b, point):
                 add(point, (j, a), (k, b))
-    for k, face in faces:
-        for end in (face.low, face.high):
-            point = found[k].point(end, face.t)
-            beside = [
-                (j, f)
-                for j, f in faces
-                if has(found[j], f, point) and abs(found[j].local(point)[1] - f.t) <= SAME_PLACE
-            ]
-            add(point, *beside)
+    for point in (patch.point(*end) for patch in found for end in patch.ends):
+        near = [(k, face) for k, face in faces if abs(found[k].local(point)[1] - face.t) <= SAME_PLACE]
+        add(point, *((k, face) for k, face in near if has(found[k], face, point)))
     return np.array(points), on_face
