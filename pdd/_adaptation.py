@@ -30,6 +30,7 @@ from pdd.solver.sizing import admission
 
 _USUAL_MOST_NODES = (100_000, 300_000, 1_000_000)  # by dimension: each takes minutes on a few cores
 _MOST_RERUNS = 3
+_CHEAP_NODES = 8000  # which take about as long as starting up
 _CHOSEN_KEYS = ("x", "y", "z", "angle", "layers", "refine")
 
 
@@ -43,13 +44,14 @@ def _toml(table: dict[str, Any]) -> str:
 
 
 class AdaptiveSimulation(Simulation):
-    """Its error comes from the trial, whose mesh has twice its spacing. If that is too large, it runs again."""
+    """Its error comes from a run with twice or half its spacing. If that is too large, it runs again."""
 
     def __init__(self, model: Model, comm: Communicator, console: Console, started: float) -> None:
         super().__init__(model, comm, console, started)
         self._deck, self._accuracy = model, model.mesh.goal or 0.0
         self._design: Design | None = None
         self._trial: Trial | None = None
+        self._other: Trial | None = None
         self._shortfall: tuple[str, float, int] | None = None
         self._reruns = self._trial_steps = 0
         self._obstacle = ""  # to a finer mesh
@@ -88,13 +90,13 @@ class AdaptiveSimulation(Simulation):
         return nodes
 
     def _choose_mesh(self, options: Options, output: Path | None, resume: bool) -> None:
+        self._other = None
         self._options, self._admit = options, admission(self._deck, self.comm)
         if output and resume and (chosen := on_root(self.comm, lambda: saved_state(output / CHECKPOINT).get("mesh"))):
             self.model = self._deck.with_mesh(**chosen, accuracy=self._accuracy)
             self._obstacle = "the mesh of the run that is resumed"
         elif self._deck.mesh.file:
             self.model = self.model.with_mesh(refine=max(self.model.mesh.refine + bool(self._reruns), 1))
-            self._trial = None
         else:
             self._design_grid(output)
 
@@ -146,17 +148,24 @@ class AdaptiveSimulation(Simulation):
             raise
         self._estimate(analysis, may_rerun=not self._obstacle and self._reruns < _MOST_RERUNS)
 
+    def _other_mesh(self) -> Trial:
+        """The last trial as a rule. A small mesh can afford a finer one, which gives a surer estimate."""
+        if not self._other:
+            mesh = self._solver.device.mesh
+            step = 1 if mesh.nodes * 2**mesh.dimension <= _CHEAP_NODES else -1
+            is_known = step < 0 and self._trial
+            self._other = is_known or self._run_trial(self.model.with_mesh(refine=self.model.mesh.refine + step), None)
+        return self._other
+
     def _estimate(self, analysis: Analysis, may_rerun: bool) -> None:
-        self._trial = self._trial or self._run_trial(self.model.with_mesh(refine=self.model.mesh.refine - 1), None)
-        table, coarse = self.result().table(analysis.name), self._trial.tables.get(analysis.name, {})
-        errors = mesh_errors(
-            self.model, analysis, table, coarse, self.model.mesh.refine - self._trial.model.mesh.refine
-        )
+        other = self._other_mesh()
+        table, coarse = self.result().table(analysis.name), other.tables.get(analysis.name, {})
+        errors = mesh_errors(self.model, analysis, table, coarse, self.model.mesh.refine - other.model.mesh.refine)
         worst = {name: float(values.max()) for name, values in errors.items()}
         self.summary["analyses"][analysis.name]["mesh_error"] = worst
         rows, known = (len(found.get("T_max", ())) for found in (table, coarse))
-        if known < rows and not (isinstance(analysis, Trace) and self._trial.is_complete):
-            problem = f"from row {known + 1} on, the mesh's error is not known, since the coarser mesh did not converge"
+        if known < rows and not (isinstance(analysis, Trace) and other.is_complete):
+            problem = f"from row {known + 1} on, the mesh's error is not known, since the mesh to compare with did not converge"
             self.console.warn(f'analysis "{analysis.name}": {problem}')
         name = max(worst, key=worst.__getitem__, default="")
         if name and worst[name] > self._accuracy:

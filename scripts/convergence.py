@@ -101,7 +101,7 @@ def manufactured_errors(dimension: int, refine: int) -> np.ndarray:
     from pdd.analyses.device_solver import DeviceSolver
     from pdd.assembly.device import Device
     from pdd.assembly.neutral import neutral_potential
-    from pdd.equations.applications import apply
+    from pdd.equations.ledger import apply
     from pdd.equations.state import TEMPERATURE_UNIT
     from pdd.mesh.build import build_mesh
     from pdd.mesh.distribution.plex import DistributedMesh

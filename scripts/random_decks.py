@@ -10,6 +10,8 @@ KINDS = ("mos-capacitor", "schottky", "mosfet", "rectifier", "bipolar")
 # The gap in eV, a field in V/cm that is well short of breakdown, and a Schottky metal's work function in eV.
 MATERIALS = {"Si": (1.12, 1.5e5, 4.8), "GaAs": (1.42, 2e5, 4.9), "4H-SiC": (3.26, 1.2e6, 4.9), "GaN": (3.4, 1.5e6, 5.1)}
 SWITCHES = ("velocity_saturation", "impact_ionization", "gap_narrowing", "incomplete_ionization", "surface_mobility")
+TUNNELLING = ("band_tunnelling", "trap_tunnelling", "barrier_tunnelling", "barrier_lowering", "doped_lifetimes")
+EXTRAS = ("light", "traps", "heterojunction", "floating", "exposed")
 
 
 def layer(net: float, **box: list[float]) -> Table:
@@ -24,9 +26,13 @@ class Engineered:
         self.gap, self.field, self.work_function = MATERIALS[self.material]
         self.temperature, self.is_heated = self.spread(200, 500), bool(random.random() < 0.5)
         self.switches = [name for name in SWITCHES if random.random() < 0.5]
+        more = np.random.default_rng([seed, number, 2])
+        self.switches += [name for name in TUNNELLING if more.random() < 0.3]
+        self.extras = [name for name in EXTRAS if more.random() < 0.25]
 
     def __str__(self) -> str:
         models = "".join(name[0] + name.split("_")[1][0] + " " for name in self.switches)
+        models += "".join(f"{name} " for name in self.extras)
         return (
             f"{self.material} {self.kind} by {self.drive}, {models}{self.temperature:.0f} K{' heated' * self.is_heated}"
         )
@@ -47,7 +53,34 @@ class Engineered:
             physics.pop("surface_mobility", None)
         sink = next(reversed(deck["contacts"].values()))
         sink["thermal_resistance"] = self.spread(1e-6, 3e-4)
-        return deck | {"physics": physics, "materials": {"main": own}}
+        own |= {"electron_lifetime_doping": 1e17} if self.material != "Si" else {}
+        if self.kind != "schottky":
+            physics |= {"barrier_lowering": False, "barrier_tunnelling": False}
+        return self.with_extras(deck | {"physics": physics, "materials": {"main": own}})
+
+    def with_extras(self, deck: Table) -> Table:
+        """Each where the kind of device has room for it."""
+        regions, physics = deck["regions"], deck["physics"]
+        if "light" in self.extras:
+            deck["generation"] = [{"intensity": 1, "wavelength": 0.3, "direction": "+x", "absorption": 1e4}]
+            physics["light_escape"] = 0.5
+        if "traps" in self.extras:
+            trap = {"type": "acceptor", "below_conduction": 0.0, "spectrum": "exponential", "width": 0.06}
+            if "oxide" in regions:
+                deck["interfaces"] = {"face": {"regions": ["bulk", "oxide"]}}
+            deck["traps"] = [
+                trap | ({"interface": "face", "density": 1e12} if "oxide" in regions else {"concentration": 1e15})
+            ]
+        if "heterojunction" in self.extras and self.kind in ("rectifier", "bipolar"):
+            deck["materials"]["wide"] = deck["materials"]["main"] | {"band_gap": self.gap + 0.2}
+            regions["emitter"] = regions.get("emitter", {"box": {"x": [-1, 0]}}) | {"material": "wide"}
+            physics |= {"thermionic_emission": True, "barrier_tunnelling": "barrier_tunnelling" in self.switches}
+        if "floating" in self.extras and self.kind == "mos-capacitor":
+            oxide = regions["oxide"]["box"]["x"][0]
+            regions["floating"] = {"material": "Al", "box": {"x": [0.6 * oxide, 0.5 * oxide]}, "charge": -3e-15}
+        if "exposed" in self.extras:
+            next(iter(deck["contacts"].values())).update(convection=100, emissivity=0.9)
+        return deck
 
     def analysis(self, contact: str, start: float, stop: float, current: float = 0.0, **more: Any) -> list[Table]:
         """A sweep from start to stop, or one up to the current, or an edge between the two voltages."""

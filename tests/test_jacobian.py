@@ -17,9 +17,11 @@ def everything(dimension, physics):
     regions["barrier"]["grading"] = {"x": [[0.02, 0.3], [0.04, 0.1]]}
     regions["substrate"]["heat_only"] = True
     switches = "velocity_saturation surface_mobility impact_ionization gap_narrowing incomplete_ionization"
+    if physics.get("thermionic_emission"):
+        switches += " barrier_lowering barrier_tunnelling band_tunnelling trap_tunnelling doped_lifetimes"
     contacts = {
-        "top": {"box": {"x": 0}, "resistivity": 1e-8},
-        "sink": {"type": "thermal", "box": {"x": 0.16}, "thermal_resistance": 1e-5},
+        "top": {"box": {"x": 0}, "resistivity": 0 if physics.get("thermionic_emission") else 1e-8},
+        "sink": {"type": "thermal", "box": {"x": 0.16}, "thermal_resistance": 1e-5, "emissivity": 1},
     }
     if dimension > 1:
         contacts["side"] = {"box": {"x": [0.04, 0.07], "y": 0}, "thermal_resistance": 1e-6}
@@ -35,11 +37,27 @@ def everything(dimension, physics):
         },
         "regions": regions,
         "doping": [doping(3e18), doping(-1e18, box={"x": [0.05, 0.11]}, decay=0.01)],
-        "traps": [doping(-1e17, below_conduction=0.3), doping(1e17, above_valence=0.4)],
+        "traps": [doping(-1e17, below_conduction=0.3), doping(1e17, above_valence=0.4)]
+        + [
+            {
+                "type": "donor",
+                "interface": "d",
+                "density": 1e12,
+                "above_valence": 0.5,
+                "spectrum": "uniform",
+                "width": 0.2,
+            }
+        ],
+        "generation": [{"rate": 1e28, "energy": 4}],
         "heat_sources": [{"power": 1e-4, "region": "oxide"}] * physics.get("self_heating", True),
         "interfaces": {
             "a": {"regions": ["top", "barrier"], "type": "schottky"},
-            "b": {"regions": ["channel", "silicon"], "thermal_resistance": 1e-5},
+            "b": {
+                "regions": ["channel", "silicon"],
+                "thermal_resistance": 1e-5,
+                "electron_velocity": 1e5,
+                "hole_velocity": 1e4,
+            },
             "c": {"regions": ["plug", "film"], "resistivity": 1e-8},
             "d": {"regions": ["film", "oxide"], "charge": 1e11, "electron_velocity": 1e5, "hole_velocity": 1e4},
         },
@@ -55,6 +73,7 @@ def everything(dimension, physics):
         (1, {"flux": "drift"}),
         (1, {"statistics": "gauss-fermi", "disorder": 0.08, "gap_narrowing": False}),
         (2, {}),
+        (2, {"thermionic_emission": True, "light_escape": 0.5}),
         (2, {"thermopower": "transport", "transferred_electrons": True}),
         (2, {"statistics": "boltzmann", "self_heating": False}),
         (3, {"gap_narrowing": False}),

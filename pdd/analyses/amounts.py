@@ -1,7 +1,5 @@
 """What a time integrator sees of the device: one vector of the solution, and then of every stored amount."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from pdd._parallel import largest
@@ -31,6 +29,7 @@ class Amounts:
         self._controlled = {name: np.flatnonzero((kind == name) & is_own) for name in _NOISE}
         self._positive = np.flatnonzero(np.isin(kind, ("density", "bound", "trap")))
         self._find_charges()
+        self._find_traps()
         self._start = self.pack(start)
         # The largest change of each kind so far. Until the device has moved, it is expected from the swing.
         densest = largest(device.comm, np.r_[0, self._start[self._controlled["density"]]])
@@ -74,25 +73,23 @@ class Amounts:
         packed[self._densities] *= 1 + np.sign(carried) * share[self._gauss_rows]
         return packed
 
-    def _trap_places(self) -> Iterator[tuple[np.ndarray, int, slice]]:
-        for term in self._device.storage_terms:
-            places = [
-                p
-                for (t, store), p in zip(self._stores, self._places, strict=True)
-                if t is term and store.kind == "trap"
-            ]
-            yield from ((term.sites(0), column, place) for column, place in enumerate(places))
+    def _find_traps(self) -> None:
+        """(level at a site, its filled and its empty share): places, in the order of the sites and then the levels."""
+        place_of = {id(store): place for (_, store), place in zip(self._stores, self._places, strict=True)}
+        terms = self._device.trap_terms
+        places = [np.c_[tuple(np.r_[place_of[id(store)]] for store in term.stores)] for term in terms]
+        keys = [np.c_[term.arrays["number"], term.sites(0)] for term in terms]
+        self._traps = np.concatenate([np.zeros((0, 2), int), *places])[
+            np.lexsort(np.concatenate([np.zeros((0, 2)), *keys]).T)
+        ]
 
     def occupations(self, packed: np.ndarray) -> np.ndarray:
-        """(owned site, each trap's filled and empty share): the part of the state that the solution does not tell."""
-        by_site = np.zeros((self._device.mesh.local.owned_sites, 2 * len(self._device.model.traps)))
-        for sites, column, place in self._trap_places():
-            by_site[sites, column] = packed[place]
-        return by_site
+        """The part of the state that the solution does not tell."""
+        return packed[self._traps]
 
-    def with_occupations(self, packed: np.ndarray, by_site: np.ndarray | None) -> np.ndarray:
-        for sites, column, place in self._trap_places() if by_site is not None else ():
-            packed[place] = by_site[sites, column]  # type: ignore[index]
+    def with_occupations(self, packed: np.ndarray, occupations: np.ndarray | None) -> np.ndarray:
+        if occupations is not None:
+            packed[self._traps] = occupations
         return packed
 
     def set_past(self, past: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -49,10 +49,35 @@ class Biasing:
         if not solver.has_point:
             solver.start_in_equilibrium()
             solver.on_move()
+        if solver.device.floating_regions or solver.device.factors[:-1].any():
+            self._raise_factors()
         if solver.device.model.physics.self_heating and sinks.any() and not self._ramp.to({}, sinks, control.LOOSE):
             raise ConvergenceError(f"while turning on the heat sinks and sources: {solver.failure()}")
         if voltages := self._own_voltages():
             self.branching.reach(voltages)
+
+    def _raise_factors(self) -> None:
+        """Generation and held charges, by decades if need be. The densities are nearly linear in them."""
+        solver, factors = self._solver, self._solver.device.factors
+        full, reached, share = factors.copy(), 0.0, 1.0
+        try:
+            for _ in range(control.MOST_FACTOR_STEPS):
+                factors[:] = share * full
+                if not (point := solver.polish(control.TIGHT)):
+                    share = (reached * share) ** 0.5 or share / control.FACTOR_CUT
+                    continue
+                solver.point = point
+                if share == 1:
+                    return
+                reached, share = (
+                    share,
+                    min(share * (share / reached if reached else control.FACTOR_CUT**0.5) ** 1.5, 1.0),
+                )
+            raise ConvergenceError(
+                f"while turning on generation and charges, at {reached:.3g} of them: {solver.failure()}"
+            )
+        finally:
+            factors[:] = full
 
     def start_from(self, stencil: Stencil, source: Snapshot, settings: Settings) -> bool:
         """At a state from another run. False if that was no help, and its settings were reached from equilibrium."""

@@ -16,8 +16,7 @@ from pdd.assembly.device import Device
 from pdd.assembly.term import Term
 from pdd.autodiff.expression import Real
 from pdd.equations import bulk
-from pdd.equations.applications import apply
-from pdd.equations.ledger import Place
+from pdd.equations.ledger import Place, apply
 from pdd.equations.state import CARRIERS, FIELDS, POTENTIAL, TEMPERATURE
 from pdd.mesh.distribution.exchange import Exchange
 from pdd.mesh.families import Locator
@@ -118,10 +117,12 @@ class Indicators:
         self._given = {POTENTIAL: np.zeros(len(self._points))}  # densities that may have a step
         for block in device.semiconductors:
             state, bound = block.state, block.state.impurities
-            donors, acceptors, *shares = map(block.values, (state.donors, state.acceptors, *bound[:4]))
-            self._given[POTENTIAL][block.sites] = CHARGE * (
-                donors * shares[0] - acceptors * shares[1] + shares[2] - shares[3]
-            )
+            donors, acceptors, *shares = map(block.values, (state.donors, state.acceptors, *bound[:2]))
+            self._given[POTENTIAL][block.sites] = CHARGE * (donors * shares[0] - acceptors * shares[1])
+        for term, flows in (entry for entry in self._flows if "level" in entry[0].data and not entry[0].is_on_surface):
+            trapped = np.bincount(term.sites(0), flows[(0, POTENTIAL), None], len(self._points))
+            self._given[POTENTIAL] -= trapped / self._mesh.site_values["volume"]
+        self._given[POTENTIAL] = self._whole(self._given[POTENTIAL])
         self._given[TEMPERATURE] = self._mesh.site_values.get("heating", 0.0) / self._mesh.site_values["volume"]
         self._carried = np.zeros((len(FIELDS), len(device.layout.medium)))  # a junction's Peltier heat, per current
         for block, field in itertools.product(device.semiconductors, CARRIERS):

@@ -1,4 +1,4 @@
-"""The mesh's error in a table, from the same table on a coarser mesh."""
+"""The mesh's error in a table, from the same table on a coarser or a finer mesh."""
 
 import numpy as np
 
@@ -24,15 +24,14 @@ def scales(model: Model, table: Table) -> Table:
     rise, found = np.abs(table["T_max"] - model.physics.temperature), {}
     if names:
         voltages, currents = (np.array([table[f"{kind}_{name}"] for name in names]) for kind in "VI")
-        is_driven = (np.ptp(voltages, axis=0) > 0) | (rise > _LEAST_RISE) | ("time" in table)
+        is_driven = (np.ptp(voltages, axis=0) > 0) | (rise > _LEAST_RISE) | ("time" in table or bool(model.generation))
         least = np.maximum(_NEGLIGIBLE_CURRENT * np.abs(currents).max(axis=0), _LEAST_CURRENT)
         for name, voltage, current in zip(names, np.abs(voltages), np.abs(currents), strict=True):
             found[f"I_{name}"] = np.where(is_driven & (current >= least), current, np.inf)
             found[f"V_{name}"] = np.maximum(voltage, _LEAST_VOLTAGE)
     if model.physics.self_heating:
         found["T_max"] = np.where(rise > _LEAST_RISE / 100, np.maximum(rise, _LEAST_RISE), np.inf)
-    if "Z_th" in table:
-        found["Z_th"] = np.abs(table["Z_th"])
+    found |= {name: np.abs(table[name]) + 1e-30 for name in ("Z_th", "P_light") if name in table}
     if "time" in table:
         found = {
             name: np.maximum(size, _OF_PEAK * size.max(where=np.isfinite(size), initial=0))
@@ -88,6 +87,6 @@ def differences(model: Model, analysis: Analysis, fine: Table, coarse: Table) ->
 
 
 def mesh_errors(model: Model, analysis: Analysis, fine: Table, coarse: Table, levels: int = 1) -> Table:
-    """Of the fine mesh, whose spacings have been halved this many times."""
-    divisor = 2 ** (_ORDER * levels) - 1
+    """Of the first table's mesh, which has the second's spacings halved this many times, or doubled if negative."""
+    divisor = abs(2 ** (_ORDER * levels) - 1)
     return {name: change / divisor for name, change in differences(model, analysis, fine, coarse).items()}

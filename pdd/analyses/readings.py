@@ -63,7 +63,11 @@ def read_instant(solver: DeviceSolver, steady: bool = False) -> Reading:
     prescribed = total(
         solver.comm, [device.layout.site_values.get("heating", np.zeros(0))[: device.mesh.local.owned_sites].sum()]
     )
-    power = float(voltages @ point.currents + prescribed[0])
+    radiation = device.totals()
+    row |= radiation
+    power = (
+        float(voltages @ point.currents + prescribed[0]) + radiation.get("P_absorbed", 0) - radiation.get("P_light", 0)
+    )
     current_balance = abs(point.currents.sum()) / (np.abs(point.currents).max() or 1)
     energy_balance = 0.0
     hot_spot: tuple[list[float], str] = ([], "")
@@ -73,7 +77,7 @@ def read_instant(solver: DeviceSolver, steady: bool = False) -> Reading:
         row |= {"instabilities": len(point.instabilities)}
         # Heat is summed edge by edge, where a potential's last digit is worth this much power.
         noise = point.test_functions.greatest_conductance * np.finfo(float).eps * max(np.abs(voltages).max(), 0.01)
-        scale = max(abs(power), *map(abs, heats), 1e7 * noise, *roundings, 1e-30)
+        scale = max(abs(power), *map(abs, (*heats, *radiation.values())), 1e7 * noise, *roundings, 1e-30)
         energy_balance = abs(sum(heats) - power) / scale if steady else 0.0
         hot_spot = peak(device, np.where(device.unknowns.field == TEMPERATURE, point.solution, -np.inf))[2:]
     return Reading(row, float(current_balance), energy_balance, power, hot_spot, point.instabilities)

@@ -24,7 +24,7 @@ class Progress:
     rows: int = 0
     notes: dict[str, Any] = field(default_factory=dict)
     solutions: dict[str, np.ndarray] = field(default_factory=dict)
-    occupations: np.ndarray | None = None  # of the traps in a transient, by owned site
+    occupations: np.ndarray | None = None  # of the traps in a transient, by owned site and level
 
     def copy(self) -> "Progress":
         return Progress(self.rows, dict(self.notes), dict(self.solutions), self.occupations)

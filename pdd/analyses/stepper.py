@@ -154,6 +154,7 @@ class Stepper:
         return self.amounts.occupations(self._y.array_r)
 
     def close(self) -> None:
-        self._solver.device.shift[0] = 0
+        device = self._solver.device
+        device.shift[0], device.factors[:] = 0, device.factors_at(0.0)
         for thing in (self.ts, self._matrix, self._y, self._f, self._absolute, self._dm):
             thing.destroy()

@@ -36,14 +36,15 @@ def _rows(solver: DeviceSolver, analysis: Transient, progress: Progress) -> Iter
     notes, waveforms = progress.notes, analysis.waveform
 
     def drives(time: float) -> Drives:
-        found = solver.point.drives
+        found, solver.device.factors[:] = solver.point.drives, solver.device.factors_at(time)
         for name, waveform in waveforms.items():
             hold = solver.at_current if waveform.is_current else solver.at_voltage
             found = hold(found, solver.contacts.index(name), waveform(time))
         return found
 
-    corners = sorted({corner for w in waveforms.values() for corner in w.corners(analysis.times[-1])}, reverse=True)
-    longest = min((waveform.longest_step() for waveform in waveforms.values()), default=math.inf)
+    moving = [*waveforms.values(), *(entry.waveform for entry in solver.device.model.generation if entry.waveform)]
+    corners = sorted({corner for w in moving for corner in w.corners(analysis.times[-1])}, reverse=True)
+    longest = min((waveform.longest_step() for waveform in moving), default=math.inf)
     swing = max([1e-4, *(control.CURRENT_DRIVE_SWING if w.is_current else w.swing() for w in waveforms.values())])
     with closing(
         Stepper(solver, drives, analysis.tolerance, progress.solutions["start"], swing, progress.occupations)

@@ -6,15 +6,17 @@ from itertools import chain
 
 import numpy as np
 
-from pdd._parallel import together
+from pdd._parallel import together, total
 from pdd.assembly.assembler import Assembler
 from pdd.assembly.blocks import Block
 from pdd.assembly.section import Section
 from pdd.assembly.term import Term
 from pdd.assembly.unknowns import Unknowns
 from pdd.deck.model import Model
-from pdd.equations.applications import Application, applications
+from pdd.equations.applications import applications
+from pdd.equations.connections import Connections
 from pdd.equations.layout import Layout
+from pdd.equations.ledger import Application
 from pdd.equations.state import FERMI, HOLES, TEMPERATURE
 from pdd.mesh.distribution.plex import DistributedMesh
 
@@ -31,19 +33,36 @@ class Device:
         self.shift = np.zeros(3)
         self._solution = np.zeros(unknowns.size)
         self._row = np.zeros(len(layout.medium), np.int32)
-        injecting = layout.injecting_terminals(self.comm) if model.physics.impact_ionization else np.zeros(0, int)
+        self.factors = self.factors_at(0.0)  # on each generation, and on the floating conductors' charges
+        connections = Connections(layout, self.comm)
+        self.floating_regions = connections.floating_regions()
         with together(self.comm):
             self.blocks = [self._block(k) for k in range(len(layout.media))]
             self.terms = [
                 term
-                for application in chain(applications(layout, injecting), extra)
+                for application in chain(applications(layout, connections), extra)
                 for _, term in self.terms_of(application)
             ]
         self.semiconductors = [block for block in self.blocks if HOLES in block.medium.fields]
         self.storage_terms = [term for term in self.terms if term.stores]
+        self.trap_terms = [term for term in self.storage_terms if term.stores[0].kind == "trap"]
         self.assembler = Assembler(
             unknowns, self._solution, self.blocks, self.terms, self.shift, model.is_time_dependent
         )
+
+    def factors_at(self, time: float) -> np.ndarray:
+        return np.array([*(entry.factor(time) for entry in self.model.generation), 1.0])
+
+    def totals(self) -> dict[str, float]:
+        """Collective. The powers that enter and leave as radiation, for the solution that is loaded."""
+        names = ["P_absorbed"] * bool(self.model.generation) + ["P_light"] * (
+            self.model.physics.light_escape is not None
+        )
+        sums = dict.fromkeys(names, 0.0)
+        for term in (term for term in self.terms if term.ledger.totals):
+            for name, values in term.totals().items():
+                sums[name] += values[: term.counted].sum()
+        return dict(zip(sums, total(self.comm, list(sums.values())).tolist(), strict=True)) if sums else {}
 
     def _block(self, medium: int) -> Block:
         layout = self.layout
@@ -67,7 +86,18 @@ class Device:
                 name: np.ascontiguousarray(array[chosen] if np.ndim(array) else np.full(len(chosen), array), float)
                 for name, array in application.data.items()
             }
-            yield chosen, Term(application.formula, blocks, self._row[elements[chosen]], len(counted), data, self.shift)
+            yield (
+                chosen,
+                Term(
+                    application.formula,
+                    blocks,
+                    self._row[elements[chosen]],
+                    len(counted),
+                    data,
+                    self.shift,
+                    self.factors,
+                ),
+            )
 
     @contextmanager
     def harmonic(self, angular_frequency: float, with_real_part: bool) -> Iterator[None]:

@@ -7,6 +7,7 @@ from pdd.assembly.device import Device
 from pdd.autodiff.loop import Loop
 from pdd.equations.state import POTENTIAL, site_state
 from pdd.equations.surfaces import charge_imbalance
+from pdd.equations.traps import bulk_levels
 
 
 def neutral_potential(device: Device, halvings: int = 20) -> np.ndarray:
@@ -18,7 +19,9 @@ def neutral_potential(device: Device, halvings: int = 20) -> np.ndarray:
         potential, loop = np.full(len(block.sites), -8.0), Loop(len(block.sites))
         fields = dict.fromkeys(block.medium.fields, 0.0) | {POTENTIAL: loop.load(potential)}
         state = site_state(block.medium, device.model, fields, {k: loop.load(v) for k, v in values.items()})
-        imbalance = loop.probe({0: charge_imbalance(state, state.donors, state.acceptors)})
+        levels, densities = bulk_levels(layout, block.sites)
+        traps = [(level, loop.load(densities, k)) for k, level in enumerate(levels)]
+        imbalance = loop.probe({0: charge_imbalance(state, state.donors, state.acceptors, traps)})
         for k in range(halvings):  # bisection
             potential -= np.sign(imbalance()[0]) * 8 / 2**k
         dopants = values["volume"] * (np.abs(values["donors"] - values["acceptors"]) + 1)

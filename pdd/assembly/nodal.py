@@ -53,7 +53,7 @@ def _site_fields(state: State) -> dict[str, Real]:
 
 def _flows(term: Term) -> dict[int, Real]:
     """Along a region's edges, by field. For the potential, that of the field and not of the displacement."""
-    if "coupling" not in term.data or term.stores:
+    if "coupling" not in term.data or term.stores or not term.ledger.flows:
         return {}
     flows = {f.origin[1]: f.value for f in term.ledger.flows if f.target and f.origin[0] != f.target[0]}
     if POTENTIAL in flows:
@@ -135,6 +135,7 @@ class NodalFields:
         for name in _AVERAGES:
             total, volume = sums.pop(name)[:owned].T
             lacking = np.full(owned, 0.0 if name.endswith("_density") else np.nan)
+            volume = self._volume if name.endswith("_density") else volume  # so that times it they are the charge
             fields[name] = np.divide(total, volume, out=lacking, where=volume > 0)
         for f, name in self._vectors.items():
             fields[name] = np.zeros((owned, 3))

@@ -39,8 +39,9 @@ class Term:
         counted: int,
         data: dict[str, np.ndarray],
         shift: np.ndarray,
+        factors: np.ndarray,
     ) -> None:
-        self.blocks, self.rows, self.counted = blocks, rows, counted
+        self.blocks, self.rows, self.counted, self.arrays = blocks, rows, counted, data
         self.loop = Loop(len(rows))
         self._rows = [self.loop.load(rows, k) for k in range(len(blocks))]
         self.states = [block.stored(self.loop, self._rows[k], k) for k, block in enumerate(blocks)]
@@ -65,7 +66,7 @@ class Term:
             stores.append(Store(kind, (amount + lag * loop.load(past)) / (1 + lag), past))
             return step * change * np.where(is_harmonic > 0, (1 + real_part * lag) / (1 + lag * lag), 1 / (1 + lag))
 
-        self.ledger = Ledger(rate)
+        self.ledger = Ledger(rate, lambda number: loop.load(factors, row=number))
         formula(self.ledger, *self.states, **self.data)
 
         self._link_probes: dict[bool, Callable[[], dict[tuple[Place, Place], np.ndarray]]] = {}
@@ -130,6 +131,10 @@ class Term:
     @cached_property
     def amounts(self) -> Callable[[], dict[int, np.ndarray]]:
         return self.loop.probe({k: store.amount for k, store in enumerate(self.stores)})
+
+    @cached_property
+    def totals(self) -> Callable[[], dict[str, np.ndarray]]:
+        return self.loop.probe(self.ledger.totals)
 
     @cached_property
     def reports(self) -> Callable[[], dict[tuple[str, int], np.ndarray]]:

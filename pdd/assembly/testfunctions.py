@@ -107,6 +107,9 @@ def find_test_functions(device: Device, solution: np.ndarray, previous: TestFunc
             floating.append(FloatingLayer(int(found.summit[hung[0]]), list(hung)))
             kept += hung
             group |= dict.fromkeys(hung, kept)
+    if device.floating_regions:  # a conductor that hangs on nothing
+        roots = {members[0]: members for members in group.values() if members[0] not in seeds}
+        floating += [FloatingLayer(int(found.summit[root]), members) for root, members in roots.items()]
     if device.model.is_time_dependent:
         _extend_to_potentials(device, found.component, seeds[0] if seeds else -1)
     greatest = max(gathered(device.comm, graph.weight.max(initial=0)))
@@ -116,6 +119,11 @@ def find_test_functions(device: Device, solution: np.ndarray, previous: TestFunc
 def check_connections(device: Device) -> None:
     """Refuse a part that no contact reaches, since its potential or temperature would be undefined."""
     model, unknowns = device.model, device.unknowns
+    model.source.refuse(
+        (("regions", name, "charge"), "is that of a floating conductor, and current can reach this one; remove it")
+        for k, (name, region) in enumerate(model.regions.items())
+        if region.charge is not None and k not in device.floating_regions
+    )
     networks: list[tuple[tuple[int, ...], np.ndarray, str, str]]
     networks = [(CARRIERS, device.voltage_dofs, "electrical contact", "add a contact, or set heat_only = true")]
     if model.physics.self_heating:
@@ -133,5 +141,6 @@ def check_connections(device: Device) -> None:
         regions = set().union(
             *gathered(device.comm, set(device.mesh.local.site_region[lost[: len(device.mesh.local.site_node)]]))
         )
+        regions -= set(device.floating_regions if fields == CARRIERS else ())
         names = [name for k, name in enumerate(model.regions) if k in regions]
         model.source.refuse((("regions", name), f"a part of it has no path to any {what}; {remedy}") for name in names)

@@ -41,6 +41,14 @@ def with_slope_of(value: Real, other: Real) -> Real:
     return frozen(value) + (other - frozen(other))
 
 
+def through(function: Callable[..., Real], *arguments: Real) -> Real:
+    """The function's value. A long one is differentiated by its few arguments, and not by all that they depend on."""
+    inner = [frozen(argument) for argument in arguments]
+    value = function(*inner)
+    slopes = Differentiator({a: {k: 1.0} for k, a in enumerate(inner) if type(a) is Expr})(value)
+    return frozen(value) + sum(frozen(slope) * (arguments[k] - inner[k]) for k, slope in slopes.items())
+
+
 class Differentiator:
     """Finds partial derivatives, and remembers them for the expressions that formulas share."""
 

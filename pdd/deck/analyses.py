@@ -211,7 +211,7 @@ class Ac(Dc):
 
 
 class Transient(Analysis):
-    waveform: dict[str, AnyWaveform]
+    waveform: dict[str, AnyWaveform] = {}
     times: Times
     tolerance: Annotated[float, Unit(least=1e-8, most=0.1)] = 2e-5
 

@@ -43,6 +43,13 @@ class Physics(Table):
     impact_ionization: bool = False
     gap_narrowing: bool = False
     incomplete_ionization: bool = False
+    thermionic_emission: bool = False
+    barrier_lowering: bool = False
+    barrier_tunnelling: bool = False
+    band_tunnelling: bool = False
+    trap_tunnelling: bool = False
+    doped_lifetimes: bool = False
+    light_escape: Fraction | None = None
     polarization: Direction | None = None  # the c axis
     c_axis: Direction | None = None
 
@@ -69,7 +76,7 @@ class Physics(Table):
 
     @property
     def needs_field_vector(self) -> bool:
-        return self.needs_driving_force or self.surface_mobility
+        return self.needs_driving_force or self.surface_mobility or self.band_tunnelling or self.trap_tunnelling
 
     @property
     def needs_driving_force(self) -> bool:
@@ -110,6 +117,7 @@ class Region(Shaped):
     material: str
     group: Group | None = None
     heat_only: bool = False
+    charge: Annotated[float, Unit("C", least=-1, most=1)] | None = None
     composition: Fraction | None = None
     grading: Grading | None = None
     film_thickness: (
@@ -142,6 +150,9 @@ def _resistance(infinite: bool) -> tuple[Any, ...]:
 Resistivity = Annotated[float, Unit("ohm cm^2", least=0)]
 
 
+_THERMAL_KEYS = ("temperature", "thermal_resistance", "convection", "emissivity")
+
+
 class Contact(Shaped):
     type: Annotated[str, one_of("ohmic", "gate", "schottky", "thermal")] = "ohmic"
     group: Group | None = None
@@ -151,16 +162,18 @@ class Contact(Shaped):
     work_function: Annotated[float, Unit("eV", least=0, most=12)] | None = None
     temperature: Temperature | None = None
     thermal_resistance: Annotated[ThermalResistance, *_resistance(infinite=True)] = ThermalResistance()
+    convection: Annotated[float, Unit("W/(cm^2 K)", least=0, most=1e6)] = 0.0
+    emissivity: Fraction = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Contact:
+        if self.is_exposed and "thermal_resistance" in self.model_fields_set and not self.thermal_resistance:
+            raise ValueError("an ideal heat sink leaves nothing to convection and radiation; remove thermal_resistance")
         if self.type in ("gate", "schottky") and self.work_function is None:
             raise ValueError(f"a {self.type} contact needs work_function, in eV")
         if self.resistivity and self.type != "ohmic":
             raise ValueError("only an ohmic contact has a resistivity; others take a series resistance")
-        electrical = sorted(
-            self.model_fields_set - {"type", "group", "temperature", "thermal_resistance", *Shaped.model_fields}
-        )
+        electrical = sorted(self.model_fields_set - {"type", "group", *_THERMAL_KEYS, *Shaped.model_fields})
         if self.type == "thermal" and electrical:
             raise ValueError(f"a thermal contact carries only heat: remove {', '.join(electrical)}")
         return self
@@ -171,7 +184,11 @@ class Contact(Shaped):
 
     @property
     def is_heat_sink(self) -> bool:
-        return math.isfinite(self.thermal_resistance.value)
+        return math.isfinite(self.thermal_resistance.value) or self.is_exposed
+
+    @property
+    def is_exposed(self) -> bool:
+        return bool(self.convection or self.emissivity)
 
 
 class Interface(Shaped):

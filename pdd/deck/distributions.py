@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -11,6 +12,11 @@ from pydantic import PlainValidator, WithJsonSchema, model_validator
 from pdd._tables import Table, Unit, one_of
 from pdd.deck.device import Direction, Group, LengthUnit
 from pdd.deck.shapes import AXES, Position, Shaped, or_shorthand
+from pdd.physics.constants import BOLTZMANN
+
+_LEVEL_SPACING = 1.5  # kT, at which a sum of Fermi functions is smooth to 1e-4
+_MOST_LEVELS = 200  # of one spectrum, which spaces them wider only in the cold
+_TAIL = 14  # widths, beyond which a tail has a millionth of its traps
 
 
 class Decay(Table):
@@ -73,8 +79,9 @@ class Distribution(Placed):
 
     @model_validator(mode="after")
     def _check_source(self) -> Distribution:
-        if sum(value is not None for value in (self.concentration, self.field, self.table)) != 1:
-            raise ValueError("give one of concentration, table and field")
+        keys = [key for key in ("concentration", "table", "field", "density") if key in type(self).model_fields]
+        if sum(getattr(self, key) is not None for key in keys) != 1:
+            raise ValueError(f"give one of {', '.join(keys[:-1])} and {keys[-1]}")
         if (self.table is None) != (self.direction is None):
             raise ValueError('table goes with direction, the way in which depth grows, such as "+y"')
         if self.table is None and self.model_fields_set & {"surface", "column", "depth_column", "depth_unit"}:
@@ -88,12 +95,39 @@ class Trap(Distribution):
     above_valence: Annotated[float, Unit("eV", least=0, most=12)] | None = None
     electron_capture: Annotated[float, Unit("cm^3/s", least=1e-20, most=1e-3)] = 1e-8
     hole_capture: Annotated[float, Unit("cm^3/s", least=1e-20, most=1e-3)] = 1e-8
+    interface: str | None = None
+    density: Annotated[float, Unit("cm^-2", least=0, most=1e16)] | None = None
+    spectrum: Annotated[str, one_of("uniform", "gaussian", "exponential")] | None = None
+    width: Annotated[float, Unit("eV", least=1e-3, most=12)] | None = None
+    per_ev: bool = False
 
     @model_validator(mode="after")
     def _check_level(self) -> Trap:
         if (self.below_conduction is None) == (self.above_valence is None):
             raise ValueError("give the level as either below_conduction or above_valence, in eV")
+        if (self.interface is None) != (self.density is None):
+            raise ValueError("traps on an interface have a density, in cm^-2, and others a concentration")
+        if (self.spectrum is None) != (self.width is None) or (self.per_ev and not self.spectrum):
+            raise ValueError("spectrum and width, in eV, go together, and per_ev needs both")
         return self
+
+    def levels(self, temperature: float) -> tuple[np.ndarray, np.ndarray]:
+        """Their depths from the band, and the share of the concentration that each has."""
+        start, width = self.below_conduction or self.above_valence or 0.0, self.width or 0.0
+        if not self.spectrum:
+            return np.array([start]), np.ones(1)
+        low, high, per_ev = {
+            "uniform": (-0.5, 0.5, 1.0),
+            "gaussian": (-4.5, 4.5, (2 * np.pi) ** 0.5),
+            "exponential": (0, _TAIL, 1.0),
+        }[self.spectrum]
+        low = max(low, -start / width)
+        step = min(_LEVEL_SPACING * BOLTZMANN * temperature / width, 1.0 if self.spectrum == "gaussian" else 0.7)
+        ends = np.linspace(low, high, 1 + min(math.ceil((high - low) / step), _MOST_LEVELS))
+        fine = ends[:-1, None] + np.diff(ends)[:, None] * (np.arange(16) + 0.5) / 16
+        shape = np.exp({"uniform": 0 * fine, "gaussian": -(fine**2) / 2, "exponential": -fine}[self.spectrum])
+        weights = shape.mean(axis=1) * np.diff(ends) * (width if self.per_ev else 1 / per_ev)
+        return start + width * (shape * fine).sum(axis=1) / shape.sum(axis=1), weights
 
 
 class HeatSource(Placed):

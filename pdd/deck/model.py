@@ -14,6 +14,7 @@ from pdd._tables import Table
 from pdd.deck.analyses import AnyAnalysis
 from pdd.deck.device import Contact, Interface, Physics, Region
 from pdd.deck.distributions import Distribution, HeatSource, Trap
+from pdd.deck.generation import Generation
 from pdd.deck.mesh import Mesh
 from pdd.deck.source import Key, Source
 from pdd.materials import library
@@ -30,6 +31,7 @@ SWITCHES = {
     "gap_narrowing": "_gap_narrowing$",
     "incomplete_ionization": "_(energy|degeneracy|mott_density)$",
     "polarization": "^polarization$",
+    "doped_lifetimes": "_lifetime_doping$",
 }
 
 
@@ -40,7 +42,8 @@ class Model(Table):
     materials: dict[str, Annotated[Material, BeforeValidator(library.complete)]] = {}
     regions: Annotated[dict[str, Region], Field(min_length=1, max_length=1000)]
     doping: list[Distribution] = []
-    traps: Annotated[list[Trap], Field(max_length=8)] = []
+    traps: Annotated[list[Trap], Field(max_length=1000)] = []
+    generation: Annotated[list[Generation], Field(max_length=1000)] = []
     heat_sources: list[HeatSource] = []
     interfaces: dict[str, Interface] = {}
     contacts: Annotated[dict[str, Contact], Field(min_length=1, max_length=200)]
@@ -78,7 +81,10 @@ class Model(Table):
         is_replaced = key.endswith(("_surface_field", "_surface_exponent")) and getattr(
             material, f"{key.split('_')[0]}_surface_scattering"
         )
+        tunnels = physics.barrier_tunnelling or physics.trap_tunnelling
         is_idle = "across" in key and not physics.crystal_axis
+        is_idle |= key == "band_tunnelling" and not physics.band_tunnelling
+        is_idle |= key.endswith("_mass") and not (tunnels or (physics.band_tunnelling and not material.band_tunnelling))
         return bool(is_needed and (not switch or getattr(physics, switch)) and not (is_replaced or is_idle))
 
     def laws_in_use(self, material: Material, electrical: bool) -> Iterator[tuple[str, Law, InUnit]]:
@@ -118,7 +124,7 @@ class Model(Table):
 
     def located_tables(self) -> Iterator[tuple[Key, Any]]:
         """All that may have a shape."""
-        for kind in ("regions", "doping", "traps", "heat_sources", "interfaces", "contacts"):
+        for kind in ("regions", "doping", "traps", "generation", "heat_sources", "interfaces", "contacts"):
             tables = getattr(self, kind)
             yield from (
                 ((kind, k), table) for k, table in (tables.items() if isinstance(tables, dict) else enumerate(tables))

@@ -30,9 +30,11 @@ def _materials(tables: dict[str, Any]) -> Iterator[Problem]:
 
 
 def _used_regions(tables: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
-    for kind in ("doping", "traps", "heat_sources", "interfaces", "contacts"):
+    for kind in ("doping", "traps", "generation", "heat_sources", "interfaces", "contacts"):
         for key, table in _entries(tables, kind).items():
             yield (kind, key, "region"), table.get("region")
+            if isinstance(table.get("absorption"), dict):
+                yield from (((kind, key, "absorption"), name) for name in table["absorption"])
             if isinstance(table.get("regions"), list):
                 yield from (((kind, key, "regions"), name) for name in table["regions"])
 
@@ -45,6 +47,10 @@ def _used_contacts(tables: dict[str, Any]) -> Iterator[tuple[Key, Any]]:
 
 def undefined_names(tables: dict[str, Any]) -> Iterator[Problem]:
     yield from _materials(tables)
+    interfaces = list(map(str, _entries(tables, "interfaces")))
+    for k, trap in _entries(tables, "traps").items():
+        if isinstance(name := trap.get("interface"), str) and name not in interfaces:
+            yield ("traps", k, "interface"), f'no interface "{name}"; {suggestion(name, interfaces, "interfaces")}'
     for what, uses in (("region", _used_regions(tables)), ("contact", _used_contacts(tables))):
         known = [name for name in _entries(tables, f"{what}s") if isinstance(name, str)]
         for key, name in uses if known else ():

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import ValidationError
 
+from pdd.deck.analyses import MAX_ROWS, Transient
 from pdd.deck.device import Region
 from pdd.deck.model import SWITCHES, Model
 from pdd.deck.references import undefined_names
@@ -78,6 +79,36 @@ def _needs(model: Model) -> Iterator[Problem]:
         yield ("heat_sources",), "need physics.self_heating = true"
 
 
+def _idle_models(model: Model) -> Iterator[Problem]:
+    """Those that would do nothing, or not what is meant."""
+    physics, kinds = model.physics, dict(zip(model.regions, model.region_kinds(), strict=True))
+    has_schottky = "schottky" in [c.type for c in model.contacts.values()] + [i.type for i in model.interfaces.values()]
+    if physics.barrier_lowering and not has_schottky:
+        yield ("physics", "barrier_lowering"), "acts at Schottky barriers, and this device has none"
+    if physics.barrier_tunnelling and not (has_schottky or physics.thermionic_emission):
+        yield ("physics", "barrier_tunnelling"), "needs a Schottky barrier, or thermionic_emission = true"
+    for name, region in model.regions.items():
+        if region.charge is not None and kinds[name] != "metal":
+            yield ("regions", name, "charge"), "is that of a floating metal; for a fixed charge, use an interface"
+    for k, trap in enumerate(model.traps):
+        if trap.interface and "semiconductor" not in map(kinds.get, model.interfaces[trap.interface].regions):
+            yield ("traps", k, "interface"), "traps need a semiconductor on one side"
+    for k, entry in enumerate(model.generation):
+        for name in entry.absorption if isinstance(entry.absorption, dict) else ():
+            if kinds[name] != "semiconductor":
+                yield ("generation", k, "absorption"), f'"{name}" is no semiconductor; for its heat, use a heat source'
+    for k, analysis in enumerate(model.analysis):
+        end = analysis.times[-1] if isinstance(analysis, Transient) else 0.0
+        if any(entry.waveform and entry.waveform.cycles(end) > MAX_ROWS for entry in model.generation):
+            yield (
+                ("analysis", k, "times"),
+                f"a generation has more than {MAX_ROWS:,} periods by then, which is the limit",
+            )
+        is_moved = "waveform" in analysis.model_fields_set or any(entry.waveform for entry in model.generation)
+        if isinstance(analysis, Transient) and not is_moved:
+            yield ("analysis", k, "waveform"), "is missing; add it"
+
+
 def _models(model: Model) -> Iterator[Problem]:
     """Needs valid regions and references."""
     materials = [model.material(r.material) for r in model.regions.values() if model.kind(r) == "semiconductor"]
@@ -85,6 +116,7 @@ def _models(model: Model) -> Iterator[Problem]:
         keys = [key for key in Material.model_fields if re.search(pattern, key)]
         if getattr(model.physics, switch) and not any(getattr(m, key) for m in materials for key in keys):
             yield ("physics", switch), f"no semiconductor here has parameters for it; give one {' or '.join(keys[:2])}"
+    yield from _idle_models(model)
     for name, interface in model.interfaces.items():
         kinds = sorted(model.kind(model.regions[region]) for region in interface.regions)
         if interface.parts_metal and kinds != ["metal", "semiconductor"]:

@@ -32,8 +32,12 @@ class Waveform(Table):
         """The times up to `end` at which the slope jumps."""
         raise NotImplementedError
 
-    def swing(self) -> float:
+    def extremes(self) -> tuple[float, ...]:
+        """Levels among which are its lowest and its highest."""
         raise NotImplementedError
+
+    def swing(self) -> float:
+        return max(self.extremes()) - min(self.extremes())
 
     def cycles(self, end: float) -> float:
         return 0.0
@@ -58,8 +62,8 @@ class Linear(Waveform):
     def corners(self, end: float) -> list[float]:
         return [time for time, _ in self.points if time <= end]
 
-    def swing(self) -> float:
-        return float(np.ptp([level for _, level in self.points]))
+    def extremes(self) -> tuple[float, ...]:
+        return tuple(level for _, level in self.points)
 
 
 class Pulse(Waveform):
@@ -89,8 +93,8 @@ class Pulse(Waveform):
         starts = self.delay + (self.period or 0) * np.arange(int(self.cycles(end)) + 1)
         return [time for time in np.add.outer(starts, self._shape()).ravel().tolist() if time <= end]
 
-    def swing(self) -> float:
-        return abs(self.high - self.low)
+    def extremes(self) -> tuple[float, ...]:
+        return self.low, self.high
 
     def cycles(self, end: float) -> float:
         return end / (self.period or math.inf)
@@ -108,6 +112,9 @@ class Sine(Waveform):
 
     def corners(self, end: float) -> list[float]:
         return [self.delay] * (self.delay <= end)
+
+    def extremes(self) -> tuple[float, ...]:
+        return self.offset - self.amplitude, self.offset + self.amplitude
 
     def swing(self) -> float:
         return abs(self.amplitude)

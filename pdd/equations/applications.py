@@ -2,43 +2,43 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdd.equations import bulk, storage, surfaces
+from pdd.equations.barriers import barrier_applications, schottky_emission
+from pdd.equations.connections import Connections
 from pdd.equations.layout import Layout
+from pdd.equations.ledger import Application, apply
+from pdd.equations.sources import electrode_edges, source_applications
 from pdd.equations.state import FERMI, HOLES, POTENTIAL, TEMPERATURE
 from pdd.equations.stencil import edge_stencils
+from pdd.equations.traps import bulk_levels, trap_applications
 from pdd.materials.laws import Conditions
 
 _USUAL_WORK_FUNCTION = 4.6  # eV, where an ohmic contact runs on over an insulator and the deck gives none
 
 
-class Application(NamedTuple):
-    formula: Any
-    sites: tuple[np.ndarray, ...]  # for each of the formula's states
-    data: dict[str, Any]
-
-
-def apply(formula: Any, *sites: np.ndarray, **data: Any) -> Application:
-    return Application(formula, sites, data)
-
-
-def applications(layout: Layout, injecting: np.ndarray) -> Iterator[Application]:
-    """`injecting` are the terminals from which impact ionization measures a carrier's fall."""
+def applications(layout: Layout, connections: Connections) -> Iterator[Application]:
+    physics = layout.model.physics  # these two models ask how far a carrier can have fallen from a contact
+    injecting = (
+        connections.injecting_terminals() if physics.impact_ionization or physics.band_tunnelling else np.zeros(0, int)
+    )
     yield from _regions(layout, injecting)
     electrode = layout.electrode
     yield from _contacts(layout, electrode)
     yield from _metals(layout, electrode)
     yield from _interfaces(layout)
+    yield from barrier_applications(layout)
+    yield from trap_applications(layout)
+    yield from source_applications(layout, connections.floating_regions())
     if layout.model.is_time_dependent:
         yield from _storage(layout, electrode)
 
 
 def _regions(layout: Layout, injecting: np.ndarray) -> Iterator[Application]:
     mesh, physics, values = layout.mesh, layout.model.physics, layout.site_values
-    yield apply(bulk.semiconductor_site, np.flatnonzero(layout.has[:, HOLES]))
+    yield apply(partial(bulk.semiconductor_site, physics), np.flatnonzero(layout.has[:, HOLES]))
     in_use = np.any([coupling != 0 for coupling in mesh.edge_values.values()], axis=0)
     in_use &= (mesh.site_node[mesh.edges] < mesh.owned).any(axis=1)
     strong = in_use & layout.has[mesh.edges[:, 0], HOLES] & physics.needs_field_vector
@@ -63,31 +63,39 @@ def _free_potentials(layout: Layout, electrode: np.ndarray, near: np.ndarray) ->
     return layout.one_per_node(sites[layout.has[sites, POTENTIAL] & (electrode[layout.site_node[sites]] < 0)])
 
 
+def _neutrality(layout: Layout, sites: np.ndarray) -> Application:
+    levels, densities = bulk_levels(layout, sites)
+    return apply(partial(surfaces.neutrality, levels), sites, **layout.node_doping(sites), traps=densities)
+
+
 def _contacts(layout: Layout, electrode: np.ndarray) -> Iterator[Application]:
     model = layout.model
     for contact, (touched, area, whole), terminal in zip(
         model.contacts.values(), layout.mesh.contacts, layout.terminals, strict=False
     ):
         touched = touched[:, 0]
-        if model.physics.self_heating and contact.is_heat_sink and contact.thermal_resistance:
+        if model.physics.self_heating and 0 < contact.thermal_resistance.value < np.inf:
             yield apply(
                 surfaces.thermal_boundary,
                 touched,
                 terminal,
                 conductance=area / contact.thermal_resistance.specific(whole),
             )
+        if model.physics.self_heating and contact.is_exposed:
+            cooling = {"convection": contact.convection, "emissivity": contact.emissivity}
+            yield apply(surfaces.exposed, touched, terminal, area=area, **cooling)
         if not contact.is_electrical:
             continue
         sites = _free_potentials(layout, electrode, touched[layout.has[touched, POTENTIAL]])
         neutral = sites[layout.has[sites, HOLES] & (contact.type == "ohmic")]
-        yield apply(surfaces.neutrality, neutral, **layout.node_doping(neutral))
+        yield _neutrality(layout, neutral)
         others = np.setdiff1d(sites, neutral)
         work_function = _USUAL_WORK_FUNCTION if contact.work_function is None else contact.work_function
         yield apply(surfaces.electrode, others, terminal, work_function=work_function)
         electrode[layout.site_node[sites]] = terminal
         conducts = layout.has[touched, FERMI]
         if contact.type == "schottky":
-            yield apply(surfaces.thermionic_emission, touched[conducts], terminal, area=area[conducts])
+            yield apply(schottky_emission, touched[conducts], terminal, area=area[conducts])
         elif contact.resistivity:
             yield apply(
                 surfaces.contact_resistance,
@@ -105,9 +113,18 @@ def _metals(layout: Layout, electrode: np.ndarray) -> Iterator[Application]:
             beside = metals[np.searchsorted(layout.site_node[metals], layout.site_node[sites])]
             neutral = layout.has[sites, HOLES] & ~layout.is_schottky[sites]
             work_function = medium.material.value("work_function", Conditions(layout.model.physics.temperature))
-            yield apply(surfaces.neutrality, sites[neutral], **layout.node_doping(sites[neutral]))
+            yield _neutrality(layout, sites[neutral])
             yield apply(surfaces.electrode, sites[~neutral], beside[~neutral], work_function=work_function)
             electrode[layout.site_node[sites]] = beside
+
+
+def _richest(layout: Layout, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Between two semiconductors, the sides with the lower conduction band and with the higher valence band."""
+    if not (layout.has[second, HOLES] & (first != second)).any():
+        return (first,)
+    conduction, valence = (layout.site_values[f"{band}_edge"] for band in ("conduction", "valence"))
+    is_second = conduction[second] < conduction[first], valence[second] > valence[first]
+    return tuple(np.where(chosen, second, first) for chosen in is_second)
 
 
 def _interfaces(layout: Layout) -> Iterator[Application]:
@@ -120,7 +137,7 @@ def _interfaces(layout: Layout) -> Iterator[Application]:
             yield apply(surfaces.fixed_charge, first, charges=interface.charge * area)
         if interface.electron_velocity:
             velocities = {"electron_velocity": interface.electron_velocity, "hole_velocity": interface.hole_velocity}
-            yield apply(surfaces.surface_recombination, first, area=area, **velocities)
+            yield apply(surfaces.surface_recombination, *_richest(layout, first, second), area=area, **velocities)
         if interface.thermal_resistance and layout.has[-1, TEMPERATURE]:
             yield apply(
                 surfaces.thermal_boundary,
@@ -129,7 +146,7 @@ def _interfaces(layout: Layout) -> Iterator[Application]:
                 conductance=area / interface.thermal_resistance.specific(whole),
             )
         if interface.type == "schottky":
-            yield apply(surfaces.thermionic_emission, first, second, area=area)
+            yield apply(schottky_emission, first, second, area=area)
         elif interface.resistivity:
             yield apply(surfaces.contact_resistance, first, second, conductance=area / interface.resistivity)
 
@@ -143,6 +160,5 @@ def _storage(layout: Layout, electrode: np.ndarray) -> Iterator[Application]:
     metal = np.where(layout.has[: len(mesh.site_node), POTENTIAL], electrode[mesh.site_node], -1)
     sites = np.flatnonzero((metal >= 0) & layout.has[: len(metal), HOLES])
     yield apply(storage.electrode_site, sites, metal[sites])
-    (k, l), coupling = np.r_[mesh.edges, mesh.edges[:, ::-1]].T, np.tile(mesh.field_coupling, 2)
-    leaves = (metal[k] >= 0) & (metal[k] != metal[l]) & (coupling != 0)
-    yield apply(storage.electrode_edge, k[leaves], l[leaves], metal[k[leaves]], coupling=coupling[leaves])
+    *ends, coupling = electrode_edges(layout)
+    yield apply(storage.electrode_edge, *ends, coupling=coupling)

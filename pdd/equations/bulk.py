@@ -16,7 +16,7 @@ from pdd.equations.state import (
 )
 from pdd.equations.strong_fields import StrongFields
 from pdd.physics import heat, recombination
-from pdd.physics.constants import CHARGE
+from pdd.physics.constants import BOLTZMANN, CHARGE
 from pdd.physics.flux import SCHEMES, edge_between
 from pdd.physics.special import harmonic_mean
 
@@ -29,19 +29,29 @@ def carry_energy(ledger: Ledger, site: State, field: int, current: Real) -> None
     """The heat of a current that leaves a site's electrons or holes. At a solution, a node's currents sum to zero.
 
     At a junction they have come from another material, where the thermopower differs: summed, that is -T·Σ P·I.
-    The second term vanishes at a solution. It makes Newton's steps those of the conservative energy balance, in
-    which a current that has not yet converged cannot heat the whole device.
     """
     ledger.heat("thomson_peltier", site, -site.is_junction * peltier(site, field) * current)
+    keep_energy_rows(ledger, site, field, current)
+
+
+def keep_energy_rows(ledger: Ledger, site: State, field: int, current: Real) -> None:
+    """Vanishes at a solution, where a site's currents sum to zero.
+
+    It makes Newton's steps those of the conservative energy balance, in which a current that has not yet converged
+    cannot heat the whole device.
+    """
     energy, at_guess = site.energies[field - ELECTRONS]
     ledger.source(TEMPERATURE, site, -site.is_inner * (energy - at_guess) * current)
 
 
-def recombine(ledger: Ledger, site: State, pairs: Real) -> None:
+def recombine(ledger: Ledger, site: State, pairs: Real, with_holes_of: State | None = None) -> None:
     """Remove this many electron-hole pairs a second."""
-    ledger.transfer((site, HOLES), (site, ELECTRONS), CHARGE * pairs)
-    ledger.heat("recombination", site, heat.recombination_heat(pairs, site.electrons, site.holes, site.temperature))
-    carry_energy(ledger, site, HOLES, CHARGE * pairs)
+    other = with_holes_of or site
+    ledger.transfer((other, HOLES), (site, ELECTRONS), CHARGE * pairs)
+    watts = heat.recombination_heat(pairs, site.electrons, other.holes, site.temperature, other.temperature)
+    for end in (site, other) if with_holes_of else (site,):
+        ledger.heat("recombination", end, watts / (1 + bool(with_holes_of)))
+    carry_energy(ledger, other, HOLES, CHARGE * pairs)
     carry_energy(ledger, site, ELECTRONS, -CHARGE * pairs)
     ledger.report("recombination_rate", site, pairs)
 
@@ -60,13 +70,12 @@ def conduct(
         ledger.heat("joule", site, conductance * drop * drop / len(heated))
 
 
-def recombination_rate(site: State) -> Real:
+def recombination_rate(physics: Physics, site: State) -> Real:
     n, p, material = site.electrons.density, site.holes.density, site.material
     coefficient = recombination.band_to_band(n, p, *map(site.parameter, ("radiative", "electron_auger", "hole_auger")))
-    coefficient = coefficient + site.impurities.recombination
     if material.electron_lifetime:
         intrinsic = recombination.intrinsic_density(site.electrons, site.holes, site.temperature)
-        lifetimes = site.parameter("electron_lifetime"), site.parameter("hole_lifetime")
+        lifetimes = site.lifetimes(physics.doped_lifetimes)
         coefficient = coefficient + recombination.shockley_read_hall(n, p, intrinsic, *lifetimes)
     if material.recombination:
         coefficient = coefficient + material.recombination(n, p, site.conditions)
@@ -77,16 +86,22 @@ def space_charge(site: State) -> Real:
     bound = site.impurities
     fixed = site.donors * bound.donor_share - site.acceptors * bound.acceptor_share
     free = site.holes.density - site.electrons.density
-    return CHARGE * site.volume * (fixed + bound.positive_traps - bound.negative_traps + free)
+    return CHARGE * site.volume * (fixed + free)
 
 
 def displacement(k: State, l: State, coupling: Real) -> Real:
     return coupling * harmonic_mean(k.permittivity, l.permittivity) * (k.potential - l.potential)
 
 
-def semiconductor_site(ledger: Ledger, site: State) -> None:
+def semiconductor_site(physics: Physics, ledger: Ledger, site: State) -> None:
     ledger.source(POTENTIAL, site, space_charge(site))
-    recombine(ledger, site, site.volume * recombination_rate(site))
+    recombine(ledger, site, site.volume * recombination_rate(physics, site))
+    if physics.light_escape is not None:
+        excess = recombination.excess_product(site.electrons, site.holes, site.temperature)
+        photon = site.electrons.band.edge - site.holes.band.edge + BOLTZMANN * site.temperature
+        light = physics.light_escape * CHARGE * site.volume * site.parameter("radiative") * excess * photon
+        ledger.heat("recombination", site, -light)
+        ledger.total("P_light", light)
 
 
 def prescribed_heat(ledger: Ledger, site: State, embedding: State, watts: Real) -> None:
@@ -111,6 +126,8 @@ def edge(physics: Physics, ledger: Ledger, *sites: State, **data: Real) -> None:
         strong = StrongFields(physics, sites, data) if "weights" in data else None
         for field in CARRIERS:
             _carrier_edge(physics, ledger, field, k, l, data.get(f"{CARRIER_NAMES[field]}_coupling", coupling), strong)
+        for site, pairs in zip((k, l), strong.tunnelling(coupling) if strong else (), strict=False):
+            recombine(ledger, site, pairs)
 
 
 def _carrier_edge(

@@ -1,14 +1,12 @@
-"""A semiconductor site's charges besides the free carriers: dopants and traps."""
+"""A semiconductor site's dopants: how many are ionized, and how they narrow the gap."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from pdd.autodiff.expression import Real
-from pdd.deck.distributions import Trap
 from pdd.materials.laws import Conditions
 from pdd.materials.material import Material
 from pdd.physics.carriers import Carriers
-from pdd.physics.impurities import Occupation, dopant_shares, trap_occupation
+from pdd.physics.impurities import dopant_shares
 
 
 class Bound(NamedTuple):
@@ -21,11 +19,7 @@ class Bound(NamedTuple):
 class Impurities(NamedTuple):
     donor_share: Real = 1.0  # that is ionized
     acceptor_share: Real = 1.0
-    positive_traps: Real = 0.0
-    negative_traps: Real = 0.0
     bound: tuple[tuple[Bound, ...], ...] = ((), ())  # electrons on donors, and holes on acceptors
-    traps: tuple[tuple[Real, Occupation], ...] = ()  # each level's density, and its steady state
-    recombination: Real = 0.0  # the traps' coefficient
 
 
 def gap_narrowing(material: Material, at: Conditions, donors: Real) -> Real:
@@ -49,24 +43,3 @@ def with_dopants(
 
     shares, bound = zip(share("donor", electrons, 2.0), share("acceptor", holes, 4.0), strict=True)
     return Impurities(*shares)._replace(bound=bound)
-
-
-def with_traps(
-    total: Impurities,
-    traps: Sequence[Trap],
-    at: Conditions,
-    electrons: Carriers,
-    holes: Carriers,
-    site: dict[str, Real],
-) -> Impurities:
-    for k, trap in enumerate(traps):
-        density, is_upper = site[f"trap_{k}"], trap.below_conduction is not None
-        level = electrons.band.edge - trap.below_conduction if is_upper else holes.band.edge + trap.above_valence
-        state = trap_occupation(electrons, holes, at.temperature, level, trap.electron_capture, trap.hole_capture)
-        total = total._replace(
-            positive_traps=total.positive_traps + (trap.type == "donor") * density * state.empty,
-            negative_traps=total.negative_traps + (trap.type == "acceptor") * density * state.filled,
-            traps=(*total.traps, (density, state)),
-            recombination=total.recombination + density * state.coefficient,
-        )
-    return total

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pdd._parallel import Communicator, gathered
 from pdd.deck.model import Model
 from pdd.equations.state import CARRIERS, FERMI, FIELDS, HOLES, POTENTIAL, TEMPERATURE, Medium
 from pdd.mesh.voronoi import Surface, VoronoiMesh
@@ -52,6 +51,10 @@ class Layout:
         self._split_temperatures(
             [surface for interface, surface in interfaces if interface.thermal_resistance and heat]
         )
+        if mesh.heterojunctions:  # where a metal touches one, it joins both sides
+            side = self.site_values["junction_side"].astype(np.int32) * self.site_values["is_inner"].astype(np.int32)
+            for field in CARRIERS:
+                self.label[:, field] += len(FIELDS) * side * self.has[:, HOLES]
         self.is_schottky = np.zeros(len(self.medium), bool)  # at the node
         self._make_ohmic(np.flatnonzero(self.is_metal))
         for interface, surface in interfaces:
@@ -69,7 +72,7 @@ class Layout:
                 self._make_ohmic(touched[self.has[touched, HOLES]])
                 if not contact.resistivity:
                     self._join(touched, FERMI, terminal)
-            if heat and not contact.thermal_resistance:
+            if heat and not (contact.thermal_resistance or contact.is_exposed):
                 self._join(touched, TEMPERATURE, terminal)
 
     def _split_temperatures(self, surfaces: list[Surface]) -> None:
@@ -92,21 +95,6 @@ class Layout:
         )
         rows, fields = np.nonzero(same)
         self.node[near[rows], fields], self.label[near[rows], fields] = -1, self.label[terminal, field]
-
-    def injecting_terminals(self, comm: Communicator) -> np.ndarray:
-        """Collective. Those of the contacts from which current can reach a semiconductor, if only through metals."""
-        region, conducts = self.mesh.site_region, self.has[: len(self.mesh.site_node), FERMI]
-        sites = np.flatnonzero(conducts)
-        pairs = np.flatnonzero(np.diff(self.site_node[sites]) == 0)  # of regions that meet at a node
-        meeting = set(zip(region[sites[pairs]].tolist(), region[sites[pairs + 1]].tolist(), strict=True))
-        touched = [set(region[surface.sites[conducts[surface.sites]]].tolist()) for surface in self.mesh.contacts]
-        meetings, by_rank = zip(*gathered(comm, (meeting, touched)), strict=True)
-        reached = set(np.flatnonzero(self.model.semiconducting()).tolist())
-        for _ in self.model.regions:
-            reached |= {r for meeting in meetings for pair in meeting if reached.intersection(pair) for r in pair}
-        contacts = zip(self.model.contacts.values(), zip(*by_rank, strict=True), strict=True)
-        injects = [c.type in ("ohmic", "schottky") and any(reached & r for r in found) for c, found in contacts]
-        return self.terminals[np.flatnonzero(injects)]
 
     def unknown_count(self) -> int:
         """The number of fields at this rank's nodes, counting those that a contact holds."""

@@ -1,12 +1,24 @@
 """What a formula writes down: flows between sites, sources and constraints."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pdd.autodiff.expression import Real, equals
 from pdd.equations.state import POTENTIAL, TEMPERATURE, State
 
 Place = tuple[int, int]  # a site's position in the element, and a field
+
+
+class Application(NamedTuple):
+    formula: Any
+    sites: tuple[np.ndarray, ...]  # for each of the formula's states
+    data: dict[str, Any]
+
+
+def apply(formula: Any, *sites: np.ndarray, **data: Any) -> Application:
+    return Application(formula, sites, data)
 
 
 class Flow(NamedTuple):
@@ -22,9 +34,11 @@ class Ledger:
     Entries for a field that a site lacks are dropped, and the work behind them is never compiled.
     """
 
-    def __init__(self, rate: Callable[..., Real]) -> None:
+    def __init__(self, rate: Callable[..., Real], factor: Callable[[int], Real]) -> None:
         # rate(kind, amount) is an amount's time derivative. rate(kind, goal, time) is that of one which relaxes.
         self.rate = rate
+        self.factor = factor  # on a source, by its number
+        self.totals: dict[str, Real] = {}
         self.flows: list[Flow] = []  # in the balances
         self.measured: list[Flow] = []  # in the sums that give what flows through the contacts
         self.constraints: dict[Place, Real] = {}
@@ -50,9 +64,11 @@ class Ledger:
         if is_measured and flow.origin[1] != POTENTIAL:
             self.measured.append(flow)
 
-    def measure(self, origin: tuple[State, int], target: tuple[State, int], current: Real) -> None:
+    def measure(self, origin: tuple[State, int], target: tuple[State, int] | None, current: Real) -> None:
         """A current that enters no balance, and counts only where a terminal's test function jumps."""
-        self.measured.append(Flow((origin[0].position, origin[1]), (target[0].position, target[1]), current, None))
+        self.measured.append(
+            Flow((origin[0].position, origin[1]), target and (target[0].position, target[1]), current, None)
+        )
 
     def heat(self, kind: str, site: State, watts: Real) -> None:
         self.source(TEMPERATURE, site, watts)
@@ -61,6 +77,10 @@ class Ledger:
     def constrain(self, field: int, site: State, mismatch: Real) -> None:
         """Replace a balance by the condition that the mismatch is zero."""
         self.constraints[site.position, field] = mismatch
+
+    def total(self, column: str, amount: Real) -> None:
+        """An amount that is summed over the device."""
+        self.totals[column] = self.totals.get(column, 0.0) + amount
 
     def report(self, name: str, site: State, amount: Real) -> None:
         """An amount for the output, where it is summed by node and divided by the volume."""

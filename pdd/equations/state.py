@@ -6,11 +6,12 @@ from typing import NamedTuple
 from pdd.autodiff.expression import Real
 from pdd.deck.device import Physics
 from pdd.deck.model import Model
-from pdd.equations.charges import Impurities, gap_narrowing, with_dopants, with_traps
+from pdd.equations.charges import Impurities, gap_narrowing, with_dopants
 from pdd.materials.laws import BULK, Conditions
 from pdd.materials.material import Material
 from pdd.physics.carriers import Carriers, carriers
 from pdd.physics.constants import BOLTZMANN, VACUUM_PERMITTIVITY
+from pdd.physics.emission import dos_mass
 from pdd.physics.statistics import Boltzmann, FermiDirac, GaussFermi, Statistics
 from pdd.physics.thermopower import transport_thermopower
 
@@ -73,6 +74,18 @@ class State(NamedTuple):
     def carriers(self, field: int) -> Carriers:
         return self.electrons if field == ELECTRONS else self.holes
 
+    def tunnelling_mass(self, field: int) -> Real:
+        default = dos_mass(self.carriers(field).band.dos)
+        return self.material.value(f"{CARRIER_NAMES[field]}_tunnelling_mass", self.conditions, default)
+
+    def lifetimes(self, are_doped: bool) -> list[Real]:
+        doping = self.conditions.doping * are_doped
+        return [
+            self.parameter(f"{name}_lifetime")
+            / (1 + doping / self.material.value(f"{name}_lifetime_doping", self.conditions, 1e300))
+            for name in CARRIER_NAMES.values()
+        ]
+
     def parameter(self, key: str) -> Real:
         return self.material.value(key, self.conditions)
 
@@ -126,7 +139,7 @@ def site_state(medium: Medium, model: Model, unknowns: dict[int, Real], site: di
             for c, f in zip((n, p), CARRIERS, strict=True)
         )
         impurities = with_dopants(medium.material, at, n, p, site) if physics.incomplete_ionization else Impurities()
-        state = state._replace(electrons=n, holes=p, impurities=with_traps(impurities, model.traps, at, n, p, site))
+        state = state._replace(electrons=n, holes=p, impurities=impurities)
         if "electron_lag" in site:
             state = state._replace(lags=(site["electron_lag"], site["hole_lag"]))
         if TEMPERATURE in unknowns:

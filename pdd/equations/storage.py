@@ -12,7 +12,6 @@ from pdd.equations.charges import Bound
 from pdd.equations.ledger import Ledger
 from pdd.equations.state import CARRIERS, ELECTRONS, FERMI, POTENTIAL, TEMPERATURE, State
 from pdd.physics.constants import CHARGE
-from pdd.physics.impurities import Occupation
 
 
 def _binding_rate(ledger: Ledger, bound: Bound) -> Real:
@@ -23,20 +22,10 @@ def _binding_rate(ledger: Ledger, bound: Bound) -> Real:
     return np.where(bound.occupied < bound.vacant, *rates)
 
 
-def _trapping_rate(ledger: Ledger, site: State, density: Real, steady: Occupation) -> Real:
-    """Electrons taken up per volume and second. The charge by which the traps lag behind enters Gauss's law."""
-    rates = ledger.rate("trap", steady.filled, steady.time), -ledger.rate("trap", steady.empty, steady.time)
-    rate = density * np.where(steady.filled < steady.empty, *rates)
-    ledger.source(POTENTIAL, site, CHARGE * site.volume * steady.time * rate)
-    return rate
-
-
 def carriers(ledger: Ledger, site: State) -> None:
-    trapping = [(_trapping_rate(ledger, site, *level), level[1]) for level in site.impurities.traps]
     for field in CARRIERS:
         rate = ledger.rate("density", site.carriers(field).density)
         rate = rate + sum(_binding_rate(ledger, bound) for bound in site.impurities.bound[field - ELECTRONS])
-        rate = rate + sum(r * (s.electron_share if field == ELECTRONS else -s.hole_share) for r, s in trapping)
         current = site.carriers(field).band.charge * CHARGE * site.volume * rate
         ledger.source(field, site, -current, is_measured=False)
         ledger.measure((site, field), (site, POTENTIAL), current)

@@ -1,22 +1,22 @@
-"""The models that need vectors on an edge: velocity saturation, surface scattering and impact ionization.
+"""The models that need vectors on an edge: velocity saturation, surface scattering, ionization and tunnelling.
 
 Carriers are heated by the force that drives their current, -(∇φ + P∇T), which vanishes in equilibrium. Along the edge
 it is taken from the flux, as the upwind carriers' velocity over their mobility. The plain difference of φ has the same
 limit, but makes the current fall as the downwind density does, and Newton's method then cycles.
 """
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from pdd.autodiff.derivatives import frozen, with_slope_of
 from pdd.autodiff.expression import Real
 from pdd.deck.device import Physics
-from pdd.equations.state import CARRIER_NAMES, ELECTRONS, State
+from pdd.equations.state import CARRIER_NAMES, CARRIERS, ELECTRONS, HOLES, State
 from pdd.equations.stencil import gradient
 from pdd.materials.laws import Conditions
-from pdd.physics import high_field
-from pdd.physics.constants import CHARGE
+from pdd.physics import high_field, recombination, tunnelling
+from pdd.physics.constants import BOLTZMANN, CHARGE
 from pdd.physics.flux import Flux
 
 
@@ -94,6 +94,58 @@ class StrongFields:
             coefficient = high_field.between_axes(coefficient, least("ionization_across"), cosine)
         path = coupling * flux.current * force[0] / (size * CHARGE * self._data["weights"][0])
         return coefficient * high_field.threshold_share(self._fall(field)) * path
+
+    def tunnelling(self, coupling: Real) -> list[Real]:
+        """The pairs per second that it removes at each end. Edges share the volume by their angle to the field."""
+        physics, square = self._physics, _dot(self._field, self._field) + 1.0
+        volume, field = coupling * (self._field[0] / self._data["weights"][0]) ** 2 / (2 * square), np.sqrt(square)
+        found = [0.0, 0.0]
+        for k, site in enumerate(self._ends if physics.band_tunnelling or physics.trap_tunnelling else ()):
+            voltage, gap = BOLTZMANN * site.temperature, site.electrons.band.edge - site.holes.band.edge
+            if physics.band_tunnelling:
+                law = site.material.band_tunnelling
+                masses = site.tunnelling_mass(ELECTRONS), site.tunnelling_mass(HOLES)
+                rate, strength = (law.rate, law.field) if law else tunnelling.kane_parameters(*masses)
+                found[k] = (
+                    -volume * tunnelling.band_to_band(rate, strength, field, gap) * self._overlap(site, voltage, gap)
+                )
+            if physics.trap_tunnelling and site.material.electron_lifetime:
+                found[k] = found[k] + volume * self._trap_assisted(site, field, voltage, gap)
+        return found
+
+    def _overlap(self, site: State, voltage: Real, gap: Real) -> Real:
+        """How much fuller the valence band is than the conduction band, at the ends of a path through midgap.
+
+        Each quasi-Fermi potential is extrapolated to its end, or the pairs that drift away would block the path. That
+        adds no more than the contacts' voltages allow.
+        """
+        k, l = self._ends
+        step = l.potential - k.potential
+        shifts = []
+        for field in CARRIERS:
+            share = (l.carriers(field).quasi_fermi - k.carriers(field).quasi_fermi) * step / (step * step + 1e-8)
+            shifts.append(gap / 2 * np.minimum(np.maximum(share, -1.0), 1.0))
+        local = site.electrons.quasi_fermi - site.holes.quasi_fermi
+        applied = reduce(np.maximum, self._voltages) - reduce(np.minimum, self._voltages) if self._voltages else 0.0
+        splitting = np.minimum(local + sum(shifts), np.maximum(local, applied))
+        return tunnelling.occupation_step(site.electrons.eta + (gap / 2 - shifts[0]) / voltage, splitting / voltage)
+
+    def _trap_assisted(self, site: State, field: Real, voltage: Real, gap: Real) -> Real:
+        """What it adds to the rate. A carrier tunnels no deeper than the trap, or than its own Fermi level."""
+        n, p, lifetimes = site.electrons, site.holes, site.lifetimes(self._physics.doped_lifetimes)
+        shorter = []
+        for carrier, lifetime in zip(CARRIERS, lifetimes, strict=True):
+            depth = np.minimum(np.maximum(-site.carriers(carrier).eta * voltage, 0.0), gap / 2)
+            shorter.append(
+                lifetime / (1 + tunnelling.trap_enhancement(site.tunnelling_mass(carrier), field, voltage, depth))
+            )
+        rate = partial(
+            recombination.shockley_read_hall,
+            n.density,
+            p.density,
+            recombination.intrinsic_density(n, p, site.temperature),
+        )
+        return (rate(*shorter) - rate(*lifetimes)) * recombination.excess_product(n, p, site.temperature)
 
     def _fall(self, field: int) -> Real:
         """The most that a carrier can have fallen on its way here, in band gaps."""

@@ -1,16 +1,19 @@
 """The equations on contacts and interfaces."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pdd.autodiff.expression import Real, equals
 from pdd.equations.bulk import conduct, recombine
 from pdd.equations.ledger import Ledger
-from pdd.equations.state import CARRIER_NAMES, CARRIERS, FERMI, POTENTIAL, TEMPERATURE, State
-from pdd.physics import emission, recombination
-from pdd.physics.constants import CHARGE
+from pdd.equations.state import FERMI, POTENTIAL, TEMPERATURE, State
+from pdd.equations.traps import Level
+from pdd.physics import recombination
+from pdd.physics.constants import CHARGE, STEFAN_BOLTZMANN
 
 
-def charge_imbalance(site: State, donors: Real, acceptors: Real) -> Real:
+def charge_imbalance(site: State, donors: Real, acceptors: Real, traps: Iterable[tuple[Level, Real]]) -> Real:
     """ln(negative charge / positive charge): zero where neutral, and nearly linear in the potential."""
 
     def log(density: Real) -> Real:
@@ -20,24 +23,22 @@ def charge_imbalance(site: State, donors: Real, acceptors: Real) -> Real:
     positive, negative = donors * bound.donor_share, acceptors * bound.acceptor_share
     if equals(bound.donor_share, 1) and equals(bound.acceptor_share, 1):
         positive, negative = np.maximum(donors - acceptors, 0.0), np.maximum(acceptors - donors, 0.0)
-    log_negative = np.logaddexp(site.electrons.log_density, log(negative + bound.negative_traps))
-    return log_negative - np.logaddexp(site.holes.log_density, log(positive + bound.positive_traps))
+    for level, density in traps:
+        state = level.occupation(site)
+        positive = positive + level.is_donor * density * state.empty
+        negative = negative + (1 - level.is_donor) * density * state.filled
+    log_negative = np.logaddexp(site.electrons.log_density, log(negative))
+    return log_negative - np.logaddexp(site.holes.log_density, log(positive))
 
 
-def neutrality(ledger: Ledger, site: State, donors: Real, acceptors: Real) -> None:
-    ledger.constrain(POTENTIAL, site, charge_imbalance(site, donors, acceptors))
+def neutrality(
+    levels: list[Level], ledger: Ledger, site: State, donors: Real, acceptors: Real, traps: list[Real]
+) -> None:
+    ledger.constrain(POTENTIAL, site, charge_imbalance(site, donors, acceptors, zip(levels, traps, strict=True)))
 
 
 def electrode(ledger: Ledger, site: State, metal: State, work_function: Real) -> None:
     ledger.constrain(POTENTIAL, site, site.potential - metal.fermi + work_function)
-
-
-def thermionic_emission(ledger: Ledger, site: State, metal: State, area: Real) -> None:
-    for field in CARRIERS:
-        carriers, default = site.carriers(field), emission.richardson_constant(site.carriers(field).band.dos)
-        richardson = site.material.value(f"{CARRIER_NAMES[field]}_richardson", site.conditions, default)
-        conductance = area * emission.emission_conductance(carriers, metal.fermi, site.temperature, richardson)
-        conduct(ledger, (site, field), (metal, FERMI), conductance, carriers.quasi_fermi - metal.fermi, [site])
 
 
 def contact_resistance(ledger: Ledger, site: State, metal: State, conductance: Real) -> None:
@@ -53,11 +54,18 @@ def fixed_charge(ledger: Ledger, site: State, charges: Real) -> None:
     ledger.source(POTENTIAL, site, CHARGE * charges)
 
 
+def exposed(ledger: Ledger, site: State, around: State, area: Real, convection: Real, emissivity: Real) -> None:
+    hot, cold = site.temperature, around.temperature
+    conductance = area * (convection + emissivity * STEFAN_BOLTZMANN * (hot * hot + cold * cold) * (hot + cold))
+    thermal_boundary(ledger, site, around, conductance)
+
+
 def surface_recombination(
-    ledger: Ledger, site: State, area: Real, electron_velocity: Real, hole_velocity: Real
+    ledger: Ledger, *sites: State, area: Real, electron_velocity: Real, hole_velocity: Real
 ) -> None:
-    n, p = site.electrons, site.holes
-    intrinsic = recombination.intrinsic_density(n, p, site.temperature)
+    """Of the first site's electrons with the last one's holes."""
+    n, p, temperature = sites[0].electrons, sites[-1].holes, sites[0].temperature
+    intrinsic = recombination.intrinsic_density(n, p, temperature)
     times = 1 / electron_velocity, 1 / hole_velocity
     coefficient = recombination.shockley_read_hall(n.density, p.density, intrinsic, *times)
-    recombine(ledger, site, area * coefficient * recombination.excess_product(n, p, site.temperature))
+    recombine(ledger, sites[0], area * coefficient * recombination.excess_product(n, p, temperature), *sites[1:])

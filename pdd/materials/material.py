@@ -80,6 +80,13 @@ class SurfaceScattering(Sourced):
         return rate
 
 
+class BandTunnelling(Sourced):
+    """Kane's law, with fields in V/cm and the gap in eV."""
+
+    rate: Amount
+    field: Amount
+
+
 class AcrossC(Sourced):
     """Each property across the c axis, over its value along it."""
 
@@ -149,6 +156,11 @@ class Material(Table):
     hole_ionization: Ionizations = []
     electron_ionization_across: Ionizations = []
     hole_ionization_across: Ionizations = []
+    electron_tunnelling_mass: Positive = None
+    hole_tunnelling_mass: Positive = None
+    band_tunnelling: BandTunnelling | None = None
+    electron_lifetime_doping: Dos = None
+    hole_lifetime_doping: Dos = None
     donor_gap_narrowing: Energy = None
     acceptor_gap_narrowing: Energy = None
     donor_energy: Energy = None

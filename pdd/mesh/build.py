@@ -10,7 +10,7 @@ from pdd._parallel import ALONE, Communicator, together
 from pdd.deck.model import Model
 from pdd.deck.shapes import AXES
 from pdd.deck.source import Problem
-from pdd.mesh import interfaces
+from pdd.mesh import bands, interfaces
 from pdd.mesh.cells import CellMesh
 from pdd.mesh.contacts import find_contacts, near_misses
 from pdd.mesh.distribution.part import Part, scattered
@@ -244,7 +244,17 @@ def _symmetry_problems(model: Model, mesh: CellMesh) -> Iterator[Problem]:
 def _voronoi(model: Model, geometry: Geometry, warnings: list[str], notes: list[str]) -> VoronoiMesh:
     # Each dimension that is not simulated is 1 µm long, so in µm the measures are already those of the device.
     length, area, volume = (model.mesh.area_factor * MICRON**power for power in (1, 2, 3))
-    values = {"volume": geometry.volume * volume} | site_profiles(model, geometry, warnings, notes)
+    contacts = [surface.scaled(area) for surface in find_contacts(model, geometry)]
+    faces = [surface.scaled(area) for surface in interfaces.find_interfaces(model, geometry)]
+    values = {"volume": geometry.volume * volume} | site_profiles(model, geometry, faces, warnings, notes)
+    junctions = None
+    if model.physics.thermionic_emission:
+        junctions, values["junction_side"] = bands.heterojunctions(model, geometry, values["composition"])
+    if model.physics.barrier_lowering or model.physics.barrier_tunnelling:
+        values |= bands.barrier_distances(model, geometry, contacts, faces)
+    if any(trap.spectrum for trap in model.traps) or any(face.electron_velocity for face in model.interfaces.values()):
+        edges = bands.band_edges(model, geometry.site_region, values["composition"])
+        values["conduction_edge"], values["valence_edge"] = edges
     if model.physics.polarization:
         values["bound_charge"] = area * interfaces.polarization_charge(model, geometry, values["composition"])
     if model.physics.surface_mobility:
@@ -267,6 +277,7 @@ def _voronoi(model: Model, geometry: Geometry, warnings: list[str], notes: list[
         values,
         geometry.edges,
         couplings,
-        [surface.scaled(area) for surface in find_contacts(model, geometry)],
-        [surface.scaled(area) for surface in interfaces.find_interfaces(model, geometry)],
+        contacts,
+        faces,
+        junctions and junctions.scaled(area),
     )

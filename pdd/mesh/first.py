@@ -83,6 +83,11 @@ def widest_spacing(model: Model, family: Family) -> Spacing:
             size = np.ptp(points, axis=0).max() / _ALONG_SLANTED
             places = family.coordinate(points).clip(faces[0], faces[-1])
             widest = widest.with_places(places, np.full(len(places), size))
+    for ion in (entry for entry in model.generation if entry.track and isinstance(family.across, int)):
+        ends = family.coordinate(np.c_[ion.ends[:, :2] @ turning(model.mesh.angle), ion.ends[:, 2]])
+        slant = (1 - (np.ptp(ends) / np.linalg.norm(np.ptp(ion.ends, axis=0))) ** 2) ** 0.5
+        places = np.linspace(*ends, 2 + int(min(np.ptp(ends) * slant / (ion.radius or 1), 1000))).clip(*faces[[0, -1]])
+        widest = widest.with_places(places, np.full(len(places), 0.5 * (ion.radius or 1) / max(slant, 1e-3)))
     for spans, size in _contact_edges(model):
         places = np.array(spans.get(family.across, ()) if isinstance(family.across, int) else ())
         # The mesh's ends are planes of symmetry, unless the contact lies in one.

@@ -1,4 +1,4 @@
-"""Doping, traps, composition and heat sources at each site."""
+"""Doping, traps, composition, and the sources of heat and of pairs at each site."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,9 @@ from pdd.deck.validation import parameter_problems
 from pdd.errors import InputError
 from pdd.materials.laws import Conditions
 from pdd.mesh.cells import CellMesh, Cells
+from pdd.mesh.generation import generation_rate
 from pdd.mesh.geometry.control_volumes import Geometry
+from pdd.mesh.voronoi import Surface
 from pdd.physics.constants import MICRON
 
 # A profile this much deeper or shallower than the device is likely to be in another unit.
@@ -152,6 +154,19 @@ def _density(
     return density
 
 
+def _on_interface(model: Model, geometry: Geometry, k: int, surface: Surface) -> np.ndarray:
+    """Its traps, spread over the sites on one side: that of the first semiconductor that the interface or they name."""
+    trap, names = model.traps[k], list(model.regions)
+    sides = [trap.region] if trap.region else model.interfaces[trap.interface or ""].regions
+    side = next((names.index(name) for name in sides if model.semiconducting()[names.index(name)]), -1)
+    is_there, area = geometry.site_region[surface.sites] == side, np.zeros(len(geometry.site_node))
+    np.add.at(area, surface.sites[is_there], surface.area[is_there.any(axis=1)])
+    area *= _share(model, geometry, trap)
+    if not geometry.part.sum(np.count_nonzero(area)):
+        raise model.source.error(("traps", k), "covers no part of its interface's semiconductor side")
+    return (trap.density or 0.0) * area / (geometry.volume * model.mesh.area_factor * MICRON**3)
+
+
 def _plug_in_problems(model: Model, geometry: Geometry, values: dict[str, np.ndarray]) -> Iterator[Problem]:
     """A user's own function is tried at the device's dopings, since it need not hold at others."""
     for k, region in enumerate(model.regions.values()):
@@ -162,19 +177,30 @@ def _plug_in_problems(model: Model, geometry: Geometry, values: dict[str, np.nda
             yield from parameter_problems(model, region, at, of_plug_ins=True)
 
 
-def site_profiles(model: Model, geometry: Geometry, warnings: list[str], notes: list[str]) -> dict[str, np.ndarray]:
+def site_profiles(
+    model: Model, geometry: Geometry, interfaces: list[Surface], warnings: list[str], notes: list[str]
+) -> dict[str, np.ndarray]:
     values = {name: np.zeros(len(geometry.site_node)) for name in ("donors", "acceptors", "composition")}
     for k, entry in enumerate(model.doping):
         net = _density(model, geometry, ("doping", k), entry, warnings, notes) * (-1 if entry.type == "acceptor" else 1)
         values["donors"] += np.maximum(net, 0)
         values["acceptors"] += np.maximum(-net, 0)
     for k, trap in enumerate(model.traps):
-        values[f"trap_{k}"] = _density(model, geometry, ("traps", k), trap, warnings, notes)
-    for k, source in enumerate(model.heat_sources):
-        volume = _share(model, geometry, source) * geometry.volume * model.mesh.area_factor * MICRON**3
+        values[f"trap_{k}"] = (
+            _on_interface(model, geometry, k, interfaces[list(model.interfaces).index(trap.interface)])
+            if trap.interface
+            else _density(model, geometry, ("traps", k), trap, warnings, notes)
+        )
+    for k, region in enumerate(model.regions.values()):
+        if region.charge:
+            volume = geometry.volume * (geometry.site_region == k)
+            share = volume / geometry.part.sum(volume[geometry.is_own].sum())
+            values["held_charge"] = values.get("held_charge", 0) + region.charge * share
+    for k, heater in enumerate(model.heat_sources):
+        volume = _share(model, geometry, heater) * geometry.volume * model.mesh.area_factor * MICRON**3
         if not (whole := geometry.part.sum(volume[geometry.is_own].sum())):
             raise model.source.error(("heat_sources", k), "covers no node; widen its box, or refine the mesh")
-        watts = volume * (source.density or (source.power or 0) / whole)
+        watts = volume * (heater.density or (heater.power or 0) / whole)
         values["heating"] = values.get("heating", 0) + watts
     for k, region in enumerate(model.regions.values()):
         here = geometry.site_region == k
@@ -184,8 +210,18 @@ def site_profiles(model: Model, geometry: Geometry, warnings: list[str], notes: 
             values["composition"][here] = np.interp(position, *np.transpose(pairs))
         else:
             values["composition"][here] = model.composition(region) or 0.0
+    for k, source in enumerate(model.generation):
+        rate = generation_rate(model, ("generation", k), source, geometry, values, warnings)
+        values[f"generation_{k}"] = rate = (
+            rate * _share(model, geometry, source) * model.semiconducting()[geometry.site_region]
+        )
+        if 0 not in (source.rate, source.intensity, source.charge) and not geometry.part.sum(np.count_nonzero(rate)):
+            warnings.append(model.source.describe(("generation", k), "reaches no semiconductor node"))
     if model.mesh.goal:  # a step in the doping is no curvature, and the error's indicators must know
-        shares = (_abrupt_share(geometry, entry) for entry in (*model.doping, *model.traps, *model.heat_sources))
+        shares = (
+            _abrupt_share(geometry, entry)
+            for entry in (*model.doping, *model.traps, *model.heat_sources, *model.generation)
+        )
         values["is_on_step"] = sum(((share > 1e-9) & (share < 1 - 1e-9) for share in shares), 0 * values["donors"])
     model.source.refuse(_plug_in_problems(model, geometry, values))
     return values

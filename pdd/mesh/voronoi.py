@@ -38,6 +38,7 @@ class VoronoiMesh:
     edge_values: dict[str, np.ndarray]
     contacts: list[Surface]
     interfaces: list[Surface]
+    heterojunctions: Surface | None = None  # all faces between semiconductors, if carriers are emitted over them
 
     @property
     def coupling(self) -> np.ndarray:
@@ -91,4 +92,5 @@ class VoronoiMesh:
             {name: values[edges] for name, values in self.edge_values.items()},
             [within(contact) for contact in self.contacts],
             [within(interface) for interface in self.interfaces],
+            self.heterojunctions and within(self.heterojunctions),
         )

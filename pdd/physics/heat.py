@@ -15,6 +15,7 @@ def thomson_peltier_heat(flux: Flux, peltier_step: Real) -> Real:
     return -flux.current * (peltier_step - flux.seebeck)
 
 
-def recombination_heat(rate: Real, electrons: Carriers, holes: Carriers, temperature: Real) -> Real:
+def recombination_heat(rate: Real, electrons: Carriers, holes: Carriers, temperature: Real, of_holes: Real) -> Real:
+    """The holes may be across an interface, at another temperature."""
     splitting = holes.quasi_fermi - electrons.quasi_fermi
-    return CHARGE * rate * (splitting + temperature * (holes.thermopower - electrons.thermopower))
+    return CHARGE * rate * (splitting + of_holes * holes.thermopower - temperature * electrons.thermopower)

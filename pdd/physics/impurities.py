@@ -7,12 +7,9 @@ import numpy as np
 from pdd.autodiff.expression import Real
 from pdd.physics.carriers import Carriers
 from pdd.physics.constants import BOLTZMANN
+from pdd.physics.special import logistic
 
 _LONGEST = 200.0  # the logarithm of a time that stands for never, and whose square does not overflow
-
-
-def _logistic(x: Real) -> Real:
-    return np.exp(-np.logaddexp(0.0, -x))
 
 
 def dopant_shares(
@@ -23,7 +20,7 @@ def dopant_shares(
     Their level is `depth` from their band, and `crowding` is their density over Mott's.
     """
     filling = carriers.eta + depth / (BOLTZMANN * temperature) + np.log(degeneracy)
-    return 1 / (1 + crowding * crowding), _logistic(filling), _logistic(-filling)
+    return 1 / (1 + crowding * crowding), logistic(filling), logistic(-filling)
 
 
 class Occupation(NamedTuple):
@@ -36,7 +33,7 @@ class Occupation(NamedTuple):
 
 
 def trap_occupation(
-    electrons: Carriers, holes: Carriers, temperature: Real, level: Real, electron_capture: float, hole_capture: float
+    electrons: Carriers, holes: Carriers, temperature: Real, level: Real, electron_capture: Real, hole_capture: Real
 ) -> Occupation:
     """Shockley, Read and Hall's steady state, for a level on the scale of the band edges."""
 
@@ -51,10 +48,10 @@ def trap_occupation(
     with_electrons = log_n + np.logaddexp(electrons.log_density, log_emission(electrons))
     with_holes = log_p + np.logaddexp(holes.log_density, log_emission(holes))
     return Occupation(
-        _logistic(filling - emptying),
-        _logistic(emptying - filling),
+        logistic(filling - emptying),
+        logistic(emptying - filling),
         np.exp(np.minimum(log_n + log_p - log_rate, _LONGEST)),
         np.exp(np.minimum(-log_rate, _LONGEST)),
-        _logistic(with_electrons - with_holes),
-        _logistic(with_holes - with_electrons),
+        logistic(with_electrons - with_holes),
+        logistic(with_holes - with_electrons),
     )

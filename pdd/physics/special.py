@@ -25,5 +25,9 @@ def logarithmic_mean_shortfall(spread: Real) -> Real:
     return np.where(s2 < 1e-3, series, 1 / large - 2 / np.log((1 + large) / (1 - large)))
 
 
+def logistic(x: Real) -> Real:
+    return np.exp(-np.logaddexp(0.0, -x))
+
+
 def harmonic_mean(a: Real, b: Real) -> Real:
     return a if a is b else 2 * a * b / (a + b)

@@ -17,12 +17,17 @@ class Statistics(Protocol):
     def log_occupancy(self, eta: Real) -> tuple[Real, Real]:
         """ln F(η) and its derivative, which is 1/g."""
 
+    def log_emission(self, eta: Real) -> tuple[Real, Real]:
+        """The same of the flux over a barrier, in units of A*T²."""
+
 
 class Boltzmann:
     dos_exponent = 1.5
 
     def log_occupancy(self, eta: Real) -> tuple[Real, Real]:
         return eta, 1.0
+
+    log_emission = log_occupancy
 
 
 class FermiDirac:
@@ -44,6 +49,15 @@ class FermiDirac:
             np.where(eta < _HIGH, 1 + np.where(eta < _LOW, 0.0, table.derivative(eta)), slope),
         )
 
+    def log_emission(self, eta: Real) -> tuple[Real, Real]:
+        """F_1, which is η²/2 + π²/6 - F_1(-η)."""
+        table, low, high = _emission_table(), np.maximum(eta, _LOW), np.maximum(eta, -_LOW)
+        degenerate = high * high / 2 + np.pi**2 / 6
+        return (
+            np.where(eta < -_LOW, eta + table(np.minimum(low, -_LOW)), np.log(degenerate)),
+            np.where(eta < -_LOW, 1 + table.derivative(np.minimum(low, -_LOW)), high / degenerate),
+        )
+
 
 _LOW, _HIGH = -37, 60
 _SOMMERFELD = (np.pi**2 / 8, 7 * np.pi**4 / 640, 31 * np.pi**6 / 3072, 4191 * np.pi**8 / 163840)
@@ -59,6 +73,18 @@ def _fermi_dirac_table() -> Piecewise:
         return np.log(4 / np.sqrt(np.pi) * step * (t2 / (np.exp(t2) + np.exp(eta)[..., None])).sum(axis=-1))
 
     return Piecewise.fit(log_ratio, _LOW, _HIGH, degree=11)
+
+
+@cache
+def _emission_table() -> Piecewise:
+    """ln F_1(η) - η, by the trapezoid rule in the logarithm of the energy."""
+    step = 0.01
+    energy = np.exp(np.arange(-20, 4.5, step))
+
+    def log_ratio(eta: np.ndarray) -> np.ndarray:
+        return np.log(step * (energy**2 / (np.exp(energy) + np.exp(eta)[..., None])).sum(axis=-1))
+
+    return Piecewise.fit(log_ratio, _LOW, -_LOW + 1, degree=11)
 
 
 class GaussFermi:
@@ -87,3 +113,5 @@ class GaussFermi:
             np.where(eta < self._low, eta + self.width**2 / 2, self._table(inside) + slope * (eta - inside)),
             np.where(eta < self._low, 1.0, slope),
         )
+
+    log_emission = log_occupancy

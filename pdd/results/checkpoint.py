@@ -50,6 +50,12 @@ class Checkpoint:
         self._path, self._device, mesh = path, device, device.mesh.local
         self._count = mesh.owned_sites
         self._ordering = Ordering(device.comm, mesh.site_number[: self._count], device.mesh.sites)
+        sites = np.concatenate([np.zeros(0, int), *(term.sites(0) for term in device.trap_terms)])
+        counts = np.bincount(sites, minlength=self._count)
+        starts, levels = self._ordering.starts(counts)
+        self._levels = Ordering(
+            device.comm, np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(len(sites)), levels
+        )
         self._deck = device.model.source.json_tables()
         # Sums that change with the mesh file, or with any file that the doping is read from.
         weight = mesh.site_values["volume"][: self._count] * (1 + mesh.site_number[: self._count] % 97)
@@ -64,7 +70,7 @@ class Checkpoint:
             datasets[name] = self._ordering.to_file(by_site[: self._count])
             terminals[name] = by_site[device.layout.terminals].tolist()
         if occupations is not None:
-            datasets["occupations"] = self._ordering.to_file(occupations)
+            datasets["occupations"] = self._levels.to_file(occupations)
         record = {"deck": self._deck, "moments": self._moments, "terminals": terminals, "state": state}
         record["checksums"] = {
             name: device.comm.allgather((rows.start, len(rows.values), _checksum(rows.values)))
@@ -87,7 +93,7 @@ class Checkpoint:
                     self._check(record)
                     stretches = {name: file[name][self._ordering.stretch] for name in record["terminals"]}
                     occupations = (
-                        file["occupations"][self._ordering.stretch]
+                        file["occupations"][self._levels.stretch]
                         if "occupations" in record.get("checksums", ())
                         else None
                     )
@@ -104,7 +110,7 @@ class Checkpoint:
             solution[device.unknowns.dofs[: self._count]] = by_site
             solution[device.unknowns.dofs[device.layout.terminals]] = record["terminals"][name]
             solutions[name] = device.unknowns.with_ghosts(solution)
-        return record["state"], solutions, None if occupations is None else self._ordering.as_given(occupations)
+        return record["state"], solutions, None if occupations is None else self._levels.as_given(occupations)
 
     def _damaged(self) -> InputError:
         return InputError(f"{self._path}: is damaged, and no row can be built on it; run again without --resume")

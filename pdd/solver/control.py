@@ -79,6 +79,7 @@ MOST_PREDICTED_WARMING = 0.3  # of the peak temperature, over which mobilities a
 STEEPENING, STEEP_GROWTH = 1.5, 2.0  # where d(ln I)/dV has grown by this factor a fold is near; ln I then grows by this
 AS_PREDICTED = 1.0  # the size of a first Newton step under which the point cannot be on another branch
 MOST_EXTRAPOLATION = 1.6  # times the last step: further out, a polynomial is worse than the tangent
+FACTOR_CUT, MOST_FACTOR_STEPS = 100.0, 100  # of generation: thirty decades down, and up again in small steps
 MOST_BEND = 3.0  # the size of its correction, beyond which the curve has a kink, as at a depletion layer's edge
 
 # A step is continuous if each change lies between what the slopes at its ends give, within these margins.

@@ -1,0 +1,87 @@
+"""Traps. Each level at each site is an element of its own, so the code does not grow with their number."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pdd.autodiff.expression import Real
+from pdd.deck.distributions import Trap
+from pdd.equations.bulk import carry_energy, recombine
+from pdd.equations.layout import Layout
+from pdd.equations.ledger import Application, Ledger, apply
+from pdd.equations.state import CARRIERS, ELECTRONS, HOLES, POTENTIAL, State
+from pdd.physics import recombination
+from pdd.physics.constants import CHARGE
+from pdd.physics.impurities import Occupation, trap_occupation
+
+
+class Level(NamedTuple):
+    depth: Real  # eV from its band
+    is_upper: Real  # 1 if that is the conduction band, otherwise 0
+    is_donor: Real
+    electron_capture: Real
+    hole_capture: Real
+
+    def occupation(self, site: State) -> Occupation:
+        upper, lower = site.electrons.band.edge - self.depth, site.holes.band.edge + self.depth
+        energy = self.is_upper * upper + (1 - self.is_upper) * lower
+        return trap_occupation(site.electrons, site.holes, site.temperature, energy, *self[3:])
+
+
+def _trap(ledger: Ledger, site: State, count: Real, level: list[Real], area: Real = 1.0) -> None:
+    state = Level(*level).occupation(site)
+    charge = np.where(Level(*level).is_donor > 0, state.empty, -state.filled)
+    ledger.source(POTENTIAL, site, CHARGE * count * area * charge)
+    excess = recombination.excess_product(site.electrons, site.holes, site.temperature)
+    recombine(ledger, site, count * area * state.coefficient * excess)
+
+
+def _lagging(ledger: Ledger, site: State, count: Real, level: list[Real], number: Real, area: Real = 1.0) -> None:
+    """The charge by which the traps lag behind their steady state enters Gauss's law."""
+    steady = Level(*level).occupation(site)
+    rates = ledger.rate("trap", steady.filled, steady.time), -ledger.rate("trap", steady.empty, steady.time)
+    taken = CHARGE * count * area * np.where(steady.filled < steady.empty, *rates)  # the smaller share has more digits
+    ledger.source(POTENTIAL, site, steady.time * taken)
+    for field in CARRIERS:
+        current = -taken * (steady.electron_share if field == ELECTRONS else steady.hole_share)
+        ledger.source(field, site, -current, is_measured=False)
+        ledger.measure((site, field), (site, POTENTIAL), current)
+        carry_energy(ledger, site, field, current)
+
+
+def _levels(layout: Layout, k: int, trap: Trap, sites: np.ndarray) -> tuple[list[Level], np.ndarray]:
+    """An entry's levels, and (site, level) their densities. A spectrum has none outside the gap."""
+    values, (depths, weights) = layout.site_values, trap.levels(layout.model.physics.temperature)
+    densities = np.outer(values[f"trap_{k}"][sites], weights)
+    if trap.spectrum:
+        gap = (values["conduction_edge"] - values["valence_edge"])[sites, None]
+        densities *= np.clip((gap - depths) / (np.diff(depths).max(initial=1e-9)) + 0.5, 0, 1)
+    kind = float(trap.below_conduction is not None), float(trap.type == "donor")
+    return [Level(depth, *kind, trap.electron_capture, trap.hole_capture) for depth in depths.tolist()], densities
+
+
+def bulk_levels(layout: Layout, sites: np.ndarray) -> tuple[list[Level], np.ndarray]:
+    """Those that any of these sites has in its volume, and (site, level) their densities."""
+    parts = [_levels(layout, k, trap, sites) for k, trap in enumerate(layout.model.traps) if not trap.interface]
+    levels = [level for found, _ in parts for level in found]
+    densities = np.concatenate([np.zeros((len(sites), 0)), *(found for _, found in parts)], axis=1)
+    used = np.flatnonzero(densities.any(axis=0))
+    return [levels[k] for k in used], np.ascontiguousarray(densities[:, used])
+
+
+def trap_applications(layout: Layout) -> Iterator[Application]:
+    mesh, first = layout.mesh, 0
+    for k, trap in enumerate(layout.model.traps):
+        sites = np.flatnonzero(
+            mesh.site_values[f"trap_{k}"][: mesh.owned_sites] * layout.has[: mesh.owned_sites, HOLES]
+        )
+        levels, densities = _levels(layout, k, trap, sites)
+        rows, columns = np.nonzero(densities)
+        volume = mesh.site_values["volume"][sites[rows]]
+        data = {"count": densities[rows, columns] * volume, "level": np.array(levels)[columns]}
+        data |= {"area": np.ones(len(rows))} if trap.interface else {}
+        yield apply(_trap, sites[rows], **data)
+        if layout.model.is_time_dependent:
+            yield apply(_lagging, sites[rows], number=first + columns, **data)
+        first += len(levels)
