@@ -165,7 +165,7 @@ class AdaptiveSimulation(Simulation):
         self.summary["analyses"][analysis.name]["mesh_error"] = worst
         rows, known = (len(found.get("T_max", ())) for found in (table, coarse))
         if known < rows and not (isinstance(analysis, Trace) and other.is_complete):
-            problem = f"from row {known + 1} on, the mesh's error is not known, since the mesh to compare with did not converge"
+            problem = f"from row {known + 1} on, the mesh's error is not known, since the other mesh did not converge"
             self.console.warn(f'analysis "{analysis.name}": {problem}')
         name = max(worst, key=worst.__getitem__, default="")
         if name and worst[name] > self._accuracy:

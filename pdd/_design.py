@@ -10,13 +10,15 @@ from pdd.analyses.mesh_error import differences
 from pdd.deck.model import Model
 from pdd.mesh.families import families, with_pins
 from pdd.mesh.first import matched, widest_spacing
-from pdd.mesh.spacing import TRIAL, Spacing, best_spacings, likely_errors
+from pdd.mesh.spacing import FINEST, TRIAL, Spacing, best_spacings, likely_errors
 
 # Of the accuracy, for the trial mesh, whose error is four times that of the mesh that is run.
 _AIMED, _ACCEPTED = 1.6, 2.2
 _WORTH_A_PASS = 0.75  # of the nodes: a mesh that is accurate enough is still given up for one this small
 _MOST_PASSES = 4
 _WIDEST = 4.0  # times the first mesh's spacing, so that what no result depends on still converges and can be plotted
+_MOST_TRUSTED = 0.2  # a larger error says only that the coarser mesh is too coarse
+_JUMP = 3.0  # times the finest spacing
 _AFTER_FAILURE = 0.6  # of the spacings, where a trial has not come to its end
 
 Runner = Callable[[Model, dict[str, set[int]] | None], Trial]
@@ -52,19 +54,22 @@ class Design:
         return with_pins(model, pins, TRIAL), count
 
     def _errors(self, trial: Trial) -> dict[str, np.ndarray]:
-        """By analysis, (result, interval). Unless it is steady, their size is that which a coarser run shows."""
+        """By analysis, (result, interval). In a transient, or with no indicator, a coarser run shows their size."""
         coarser, found, lines = None, {}, _lines(trial.model)
         for analysis in (analysis for analysis in trial.model.analysis if analysis.name in trial.tables):
             errors = np.array(trial.errors[analysis.name])
-            if analysis.type not in ("dc", "trace") or not len(errors):
+            if analysis.type == "transient" or not len(errors):
                 coarser = coarser or self._run(trial.model.with_mesh(refine=TRIAL - 1), None)
                 tables = (trial.tables[analysis.name], coarser.tables.get(analysis.name, {}))
                 size = max((c.max() for c in differences(trial.model, analysis, *tables).values()), default=0) / 2
+                size = min(size, _MOST_TRUSTED)
                 even = np.concatenate([np.full(len(n) - 1, size / (len(n) - 1) / len(lines)) for n in lines])
-                if analysis.type == "transient" and len(errors) and size:
+                if len(errors) and size:
                     errors = errors * (size / likely_errors(errors).max())
-                elif not len(errors) or size > _ACCEPTED * likely_errors(errors).max():
-                    errors = np.array([*errors, even])
+                elif not len(errors):
+                    errors = even[None]
+            # What is left at the finest spacing is a jump, as where carriers leave a barrier at full speed.
+            errors = errors * (np.concatenate(list(map(np.diff, lines))) > _JUMP * FINEST)
             found[analysis.name] = errors * self._boosts.get(analysis.name, 1.0)
         return found
 

@@ -136,7 +136,7 @@ class Simulation:
         state = resumed and on_root(self.comm, lambda: saved_state(resumed / CHECKPOINT))
         self._is_mended = not state or state.get("is_mended", False)  # format 1 has the nodes just as the file does
         mesh = mesh_of(self.model, self.comm, options, admission(self.model, self.comm), self._is_mended)
-        self.mesh_datasets = xdmf.mesh_datasets(mesh)
+        self.mesh_datasets = xdmf.mesh_datasets(self.model, mesh)
         for warning in mesh.warnings:
             self.console.warn(warning)
         local = mesh.voronoi

@@ -46,5 +46,5 @@ for name, changes in json.loads(sys.argv[1]):
         for values, others in zip(ours, theirs, strict=True):
             close(values, others)
     assert (part.warnings, part.notes) == (whole.warnings, whole.notes)
-    written = cells(mesh_datasets(part), part.part.joined)
-    np.testing.assert_array_equal(written, cells(mesh_datasets(whole), lambda values: values))
+    written = cells(mesh_datasets(model, part), part.part.joined)
+    np.testing.assert_array_equal(written, cells(mesh_datasets(model, whole), lambda values: values))

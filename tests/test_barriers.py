@@ -126,7 +126,7 @@ def test_band_to_band_tunnelling_in_a_uniform_field(volts):
     result = run(pin(0.1, volts, band_tunnelling={"rate": 3.5e21, "field": 2.25e7}), {"physics.band_tunnelling": True})
     field = field_in(result, 0.1)
     rate = 3.5e21 * field**2 / 1.12**0.5 * np.exp(-2.25e7 * 1.12**1.5 / field)
-    assert result.table()["I_right"] == pytest.approx([0, Q * rate * 1e-5 * 1e-8], rel=0.05, abs=1e-30)
+    assert result.table()["I_right"] == pytest.approx([0, Q * rate * volts / field * 1e-8], rel=0.05, abs=1e-30)
 
 
 def test_kanes_parameters_follow_from_the_masses():

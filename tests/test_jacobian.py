@@ -108,6 +108,6 @@ def test_jacobian(dimension, physics, spread):
         for field in 3 * list(range(4)):
             direction = random.normal(size=unknowns.size) * (unknowns.field == field)
             differences = (residual(size * direction) - residual(-size * direction)) / (2 * size)
-            rounding = 1e-14 * np.abs(jacobian) @ np.abs(solution) / size
+            rounding = 1e-14 * (np.abs(jacobian) @ np.abs(solution) + np.abs(residual(0))) / size
             allowed = (1e-5 if spread else 1e-4) * np.abs(jacobian) @ np.abs(direction) + rounding
             assert (np.abs(jacobian @ direction - differences) <= allowed).all()

@@ -233,7 +233,7 @@ def test_traps_recombine_like_a_lifetime():
 def test_all_models_keep_equilibrium_and_the_balances():
     from test_jacobian import everything
 
-    deck = everything(2, {}) | {"heat_sources": [], "analysis": sweep("side", 0, 0.3)}
+    deck = everything(2, {}) | {"heat_sources": [], "generation": [], "analysis": sweep("side", 0, 0.3)}
     result = run(deck)
     table = result.table()
     assert not any(values[0] for name, values in table.items() if name[:2] in ("I_", "Q_"))

@@ -38,6 +38,13 @@ def _probe(term: Term) -> Callable[[], Flows]:
     return term.loop.probe(sums)
 
 
+def _edge_probe(term: Term) -> Callable[[], dict[tuple[int, int], np.ndarray]]:
+    """By field, the flow along the edge and its conductance."""
+    flows = [flow for flow in term.ledger.flows if flow.target and flow.origin[0] != flow.target[0]]
+    parts = {(0, flow.origin[1]): flow.value for flow in flows}
+    return term.loop.probe(parts | {(1, f.origin[1]): f.conductance for f in flows if f.conductance is not None})
+
+
 class Indicators:
     """Each triple has the sites K, M and L."""
 
@@ -55,7 +62,7 @@ class Indicators:
         }
         self._ends = np.r_[k, m, k], np.r_[m, l, l]  # of the two edges, and of the one that spans both
         spanning = apply(partial(bulk.edge, device.model.physics), *self._ends, **couplings)
-        self._spanning = [(chosen, _probe(term)) for chosen, term in device.terms_of(spanning, is_anywhere=True)]
+        self._spanning = [(chosen, _edge_probe(term)) for chosen, term in device.terms_of(spanning, is_anywhere=True)]
 
     def _whole(self, by_site: np.ndarray) -> np.ndarray:
         """With the ghosts' values from their owners."""
@@ -106,14 +113,16 @@ class Indicators:
         """Those of the solution that is loaded, with its rates if it is a time step's."""
         device = self._device
         self._flows = [(term, probe()) for term, probe in self._probes if device.shift[0] or not term.stores]
-        self._along = np.zeros((len(FIELDS), len(self._ends[0])))
+        found = np.zeros((2, len(FIELDS), len(self._ends[0])))
         for chosen, probe in self._spanning:
-            for (origin, target), values in probe().items():
-                if target and origin[0] != target[0]:
-                    self._along[origin[1], chosen] = values
-        self._along = self._along.reshape(len(FIELDS), 3, -1)
-        if device.model.physics.needs_field_vector:  # the spanning edge gets the two others' mobility
-            self._along *= (self._true_sizes() / (np.abs(self._along[:, :2]).sum(axis=1) + 1e-300))[:, None]
+            for (kind, field), values in probe().items():
+                found[kind, field, chosen] = values
+        self._along, conductances = found.reshape(2, len(FIELDS), 3, -1)
+        for field in CARRIERS if device.model.physics.needs_field_vector else ():
+            # These flows know no high field. The spanning edge gets the two others' mobilities, in series.
+            shares = (self._true_flows()[field] + 1e-300) / (np.abs(self._along[field, :2]) + 1e-300)
+            resistances = conductances[field, 1::-1] + 1e-300  # in proportion
+            self._along[field] *= np.r_[shares, [resistances.sum(axis=0) / (resistances / shares).sum(axis=0)]]
         self._given = {POTENTIAL: np.zeros(len(self._points))}  # densities that may have a step
         for block in device.semiconductors:
             state, bound = block.state, block.state.impurities
@@ -129,15 +138,15 @@ class Indicators:
             parts = block.state.is_junction, block.state.temperature, block.state.carriers(field).thermopower
             self._carried[field, block.sites] = np.prod([block.values(part) for part in parts], axis=0)
 
-    def _true_sizes(self) -> np.ndarray:
-        """By field and triple, the sum of the sizes of its two flows."""
+    def _true_flows(self) -> np.ndarray:
+        """Their sizes, by field, edge and triple."""
         stride, sizes = np.int64(len(self._points)), np.zeros((len(FIELDS), len(self._mesh.edges)))
         keys = self._mesh.edges[:, 0] * stride + self._mesh.edges[:, 1]
         order = np.argsort(keys)
         for term, origin, _, values in self._edge_flows():
             edges = order[np.searchsorted(keys, term.sites(0) * stride + term.sites(1), sorter=order)]
             sizes[origin[1], edges] = np.abs(values)
-        return sizes[:, self._edges].sum(axis=1)
+        return sizes[:, self._edges]
 
     def _edge_flows(self) -> Iterator[tuple[Term, Place, Place, np.ndarray]]:
         for term, flows in self._flows:

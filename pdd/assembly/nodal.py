@@ -70,7 +70,7 @@ class NodalFields:
         node = np.where(device.layout.site_node < 0, len(mesh.points), device.layout.site_node).astype(np.int32)
         self._nodes = {block: node[block.sites] for block in device.blocks}
         self._points = np.ascontiguousarray(mesh.points[:, mesh.axes])
-        self._volume = np.bincount(mesh.site_node, mesh.site_values["volume"])[: mesh.owned]
+        self._volume = np.bincount(mesh.site_node, mesh.shown_volumes(device.model.semiconducting()))[: mesh.owned]
         self._vectors = {f: name for f, name in _VECTORS.items() if heated or f != TEMPERATURE}
         self._amounts = [name for name in _AMOUNTS if device.model.heat_sources or name != "prescribed_heat"]
 
@@ -135,7 +135,6 @@ class NodalFields:
         for name in _AVERAGES:
             total, volume = sums.pop(name)[:owned].T
             lacking = np.full(owned, 0.0 if name.endswith("_density") else np.nan)
-            volume = self._volume if name.endswith("_density") else volume  # so that times it they are the charge
             fields[name] = np.divide(total, volume, out=lacking, where=volume > 0)
         for f, name in self._vectors.items():
             fields[name] = np.zeros((owned, 3))

@@ -11,10 +11,9 @@ from pdd.equations.bulk import carry_energy, conduct, keep_energy_rows, peltier
 from pdd.equations.layout import Layout
 from pdd.equations.ledger import Application, Ledger, apply
 from pdd.equations.state import CARRIER_NAMES, CARRIERS, FERMI, HOLES, State
+from pdd.mesh.bands import TUNNELLING_REACH
 from pdd.physics import emission, tunnelling
 from pdd.physics.constants import BOLTZMANN, CHARGE, MICRON
-
-_DEEPEST = 0.04  # µm: no carrier tunnels further, and the image force reaches less far in any field that matters
 
 
 def _richardson(site: State, field: int) -> Real:
@@ -121,7 +120,7 @@ def barrier_applications(layout: Layout) -> Iterator[Application]:
         depth, contact = values["barrier_distance"], values["barrier_contact"].astype(int)
         k, l = np.where(np.diff(depth[mesh.edges], axis=1) > 0, mesh.edges, mesh.edges[:, ::-1]).T
         area = mesh.coupling * (depth[l] - depth[k]) * MICRON
-        is_near = (depth[k] < _DEEPEST) & (depth[l] - depth[k] > 1e-7) & (area > 0) & (contact[l] >= 0)
+        is_near = (depth[k] < TUNNELLING_REACH) & (depth[l] - depth[k] > 1e-7) & (area > 0) & (contact[l] >= 0)
         k, l, area = (part[is_near & layout.has[l, HOLES]] for part in (k, l, area))
         data = {
             "area": area,

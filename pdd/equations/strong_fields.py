@@ -124,7 +124,8 @@ class StrongFields:
         shifts = []
         for field in CARRIERS:
             share = (l.carriers(field).quasi_fermi - k.carriers(field).quasi_fermi) * step / (step * step + 1e-8)
-            shifts.append(gap / 2 * np.minimum(np.maximum(share, -1.0), 1.0))
+            share = np.minimum(np.maximum(share, 0.0), 1.0)
+            shifts.append(gap / 2 * share * share * (3 - 2 * share))
         local = site.electrons.quasi_fermi - site.holes.quasi_fermi
         applied = reduce(np.maximum, self._voltages) - reduce(np.minimum, self._voltages) if self._voltages else 0.0
         splitting = np.minimum(local + sum(shifts), np.maximum(local, applied))

@@ -4,11 +4,13 @@ import numpy as np
 
 from pdd.deck.model import Model
 from pdd.materials.laws import Conditions
+from pdd.mesh.cells import FACET_SHAPES
 from pdd.mesh.geometry.control_volumes import Geometry
-from pdd.mesh.interfaces import nearest_surface
+from pdd.mesh.simplices import bounding_spheres, projections, split
 from pdd.mesh.voronoi import Surface
 from pdd.physics.statistics import Boltzmann
 
+TUNNELLING_REACH = 0.04  # µm: no carrier tunnels further, nor does the image force reach in any field that matters
 _LEAST_OFFSET = 0.005  # eV: with less, as at the end of a grading, two semiconductors are one
 
 
@@ -57,7 +59,9 @@ def barrier_distances(
 
     The contact is -1 where the barrier is on another material.
     """
-    mesh, regions = geometry.mesh, list(model.regions.values())
+    from scipy.spatial import KDTree
+
+    mesh, part, regions = geometry.mesh, geometry.part, list(model.regions.values())
     materials = [model.material(region.material) for region in regions]
     barriers = [
         (s, k, c.work_function)
@@ -78,13 +82,19 @@ def barrier_distances(
     for surface, contact, work_function in barriers:
         sites = surface.sites[is_semiconductor[geometry.site_region[surface.sites]]]
         labels[geometry.site_node[sites]] = np.c_[np.full((len(sites), 2), (contact, work_function)), material[sites]]
-    signs = [
-        (labels[facets.nodes, 0] >= 0).all(axis=1)
-        * -np.diff(is_semiconductor[facets.regions].astype(int), axis=1)[:, 0]
-        for facets in mesh.facets
-    ]
-    if not (found := nearest_surface(geometry, signs, labels)):
+    is_on, walls = (labels[:, 0] >= 0) & part.is_own, []
+    order = np.argsort(part.joined(part.number[is_on]))  # so that ties fall alike on any ranks
+    if not len(order):
         return {}
-    distance, _, nearest = found
+    points = mesh.points[geometry.site_node]
+    distance, nearest = KDTree(part.joined(mesh.points[is_on])[order]).query(points)
+    nearest = part.joined(labels[is_on])[order][nearest]
+    for facets in mesh.facets:
+        nodes = facets.nodes[(labels[facets.nodes, 0] >= 0).all(axis=1) & part.is_own[facets.nodes[:, 0]]]
+        walls.append(mesh.points[split(FACET_SHAPES[nodes.shape[1]], nodes, np.arange(len(mesh.points)))[0]])
+    corners = part.joined(np.concatenate(walls))
+    centre, radius = bounding_spheres(corners)
+    for _, site, weights, height in projections(corners, points, radius + TUNNELLING_REACH, centre):
+        np.minimum.at(distance, site, np.where(weights.min(axis=1) > -1e-9, height, np.inf))
     contact = np.where(nearest[:, 2] == material, nearest[:, 0], -1)
     return {"barrier_distance": distance, "barrier_contact": contact, "barrier_work_function": nearest[:, 1]}

@@ -55,40 +55,30 @@ def polarization_charge(model: Model, geometry: Geometry, composition: np.ndarra
     return charge
 
 
-def nearest_surface(geometry: Geometry, signs: list[np.ndarray], labels: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Collective. By site: the distance in µm to some facets, and their normal and their nodes' labels there.
-
-    `signs` turn the normals of those facets alike, and are 0 for others. If there are none, nothing is returned.
-    """
+def nearest_insulator(model: Model, geometry: Geometry) -> dict[str, np.ndarray]:
+    """For each site, the distance in µm to the nearest face between semiconductor and insulator, and its normal."""
     from scipy.spatial import KDTree
 
-    mesh, part = geometry.mesh, geometry.part
+    mesh, kinds = geometry.mesh, np.array([*model.region_kinds(), "void"])
     sums, is_on = np.zeros((len(mesh.points), 3)), np.zeros(len(mesh.points), bool)
-    for facets, sign in zip(mesh.facets, signs, strict=True):
-        is_on[facets.nodes[sign != 0]] = True
-        np.add.at(sums, facets.nodes, (sign[:, None] * mesh.normals(facets))[:, None])
-    is_on &= part.is_own
-    order = np.argsort(part.joined(part.number[is_on]))  # so that ties fall alike on any ranks
-    surface, sums, labels = (part.joined(values[is_on])[order] for values in (mesh.points, sums, labels))
+    for facets in mesh.facets:
+        normals = mesh.normals(facets)
+        for sign, sides in ((1, ["semiconductor", "insulator"]), (-1, ["insulator", "semiconductor"])):
+            chosen = (kinds[facets.regions] == sides).all(axis=1)
+            is_on[facets.nodes[chosen]] = True
+            np.add.at(sums, facets.nodes[chosen], sign * normals[chosen, None])
+    is_on &= geometry.part.is_own
+    order = np.argsort(geometry.part.joined(geometry.part.number[is_on]))  # so that ties fall alike on any ranks
+    surface, sums = (geometry.part.joined(values[is_on])[order] for values in (mesh.points, sums))
     if not len(surface):
-        return ()
-    points, tree = mesh.points[geometry.site_node], KDTree(surface)
+        problem = "acts where a semiconductor meets an insulator, and this device has no such place"
+        raise model.source.error(("physics", "surface_mobility"), problem)
+    points = mesh.points[geometry.site_node]
+    tree = KDTree(surface)
     distance, nearest = tree.query(points)
     normal = (sums / np.maximum(np.linalg.norm(sums, axis=1, keepdims=True), 1e-9))[nearest]
     # The nearest node may lie to one side of the nearest point, by up to half of its spacing.
     spacing = tree.query(surface, 2)[0][nearest, 1]
     depth = np.abs(((points - surface[nearest]) * normal).sum(axis=1))
     beside = np.maximum(np.sqrt(np.maximum(distance**2 - depth**2, 0)) - spacing, 0)
-    return np.hypot(depth, beside), normal, labels[nearest]
-
-
-def nearest_insulator(model: Model, geometry: Geometry) -> dict[str, np.ndarray]:
-    """For each site, the distance in µm to the nearest face between semiconductor and insulator, and its normal."""
-    mesh, kinds, sides = geometry.mesh, np.array([*model.region_kinds(), "void"]), ["semiconductor", "insulator"]
-    signs = [
-        1 * (kinds[f.regions] == sides).all(axis=1) - (kinds[f.regions] == sides[::-1]).all(axis=1) for f in mesh.facets
-    ]
-    if not (found := nearest_surface(geometry, signs, np.zeros(len(mesh.points)))):
-        problem = "acts where a semiconductor meets an insulator, and this device has no such place"
-        raise model.source.error(("physics", "surface_mobility"), problem)
-    return {"surface_distance": found[0]} | {f"normal_{AXES[a]}": found[1][:, a] for a in mesh.axes}
+    return {"surface_distance": np.hypot(depth, beside)} | {f"normal_{AXES[a]}": normal[:, a] for a in mesh.axes}

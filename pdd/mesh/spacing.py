@@ -13,7 +13,7 @@ from pdd.mesh.families import Family, Pins
 
 TRIAL = 1
 _GRADING = 0.6  # of a spacing with distance; on the mesh that is run, neighbouring cells differ by up to a third
-_FINEST = 4e-5  # µm
+FINEST = 4e-5  # µm
 _MOST_SHRINKING, _MOST_GROWTH = 6.0, 2.0  # in one pass, beyond which an indicator says little
 _CANCELLING = 0.42  # of the sum of the errors' sizes: so much may remain, however well their signs cancel now
 _SLACK = 0.3  # of a cell, by which an interval may be too long before it gets one more
@@ -33,7 +33,7 @@ class Spacing(NamedTuple):
         return np.interp(places, self.at, self.size)
 
     def graded(self) -> "Spacing":
-        size, rise = np.maximum(self.size, _FINEST), _GRADING * self.at
+        size, rise = np.maximum(self.size, FINEST), _GRADING * self.at
         forward = np.minimum.accumulate(size - rise) + rise
         return Spacing(self.at, np.minimum(forward, np.minimum.accumulate((size + rise)[::-1])[::-1] - rise))
 

@@ -54,9 +54,14 @@ class VoronoiMesh:
     def owned_sites(self) -> int:
         return int(np.searchsorted(self.site_node, self.owned))
 
-    def node_mean(self, by_site: np.ndarray) -> np.ndarray:
+    def shown_volumes(self, semiconducting: np.ndarray) -> np.ndarray:
+        """By site, for output. At a semiconductor's surface only its side counts, since the densities are that side's."""
+        counts = semiconducting[self.site_region]
+        return self.site_values["volume"] * (counts | (np.bincount(self.site_node, counts) == 0)[self.site_node])
+
+    def node_mean(self, by_site: np.ndarray, volume: np.ndarray | None = None) -> np.ndarray:
         """Over each node's sites, weighted by their volumes."""
-        volume = self.site_values["volume"]
+        volume = self.site_values["volume"] if volume is None else volume
         return np.bincount(self.site_node, volume * by_site) / np.bincount(self.site_node, volume)
 
     def about(self, is_own: np.ndarray, overlap: int) -> VoronoiMesh:

@@ -19,7 +19,7 @@ def export_mesh(model: Model, mesh: DeviceMesh, path: Path) -> Path:
         raise InputError(f"{path}: the name must end in .vtu or .xdmf")
     if model.mesh.file and path.resolve() == model.source.locate(model.mesh.file).resolve():
         raise InputError(f"{path}: is the deck's own mesh file; choose another name with -o")
-    datasets = mesh_datasets(mesh)
+    datasets = mesh_datasets(model, mesh)
     nodal = {name: datasets[name].values for name in ("donors", "acceptors", "contact", "volume")}
     nodal["net_doping"] = np.subtract(nodal["donors"], nodal["acceptors"])
     blocks = shown_cells(mesh.cells)

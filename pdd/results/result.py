@@ -75,9 +75,9 @@ class Result:
         if number not in saved:
             raise InputError(f'analysis "{name}" has no fields for row {row}; the rows with fields are {saved}')
         mesh = self._store.mesh()
-        return {key: mesh[key] for key in ("points", "volume", "donors", "acceptors")} | self._store.fields(
-            name, number
-        )
+        mesh = {"whole_volume": mesh["volume"]} | mesh  # format 1 has the one volume
+        kept = {key: mesh[key] for key in ("points", "volume", "whole_volume", "donors", "acceptors")}
+        return kept | self._store.fields(name, number)
 
     def line_cut(
         self, start: Sequence[float], end: Sequence[float], analysis: str | None = None, row: int = -1, count: int = 201

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdd.deck.model import Model
 from pdd.mesh.build import DeviceMesh
 from pdd.mesh.cells import SHAPES, CellMesh, Cells
 from pdd.mesh.distribution.part import Part
@@ -52,7 +53,7 @@ def _in_blocks(part: Part, blocks: list[np.ndarray]) -> Rows:
     return Ordering(part.comm, numbers, int(counts.sum())).to_file(np.concatenate(blocks))
 
 
-def mesh_datasets(mesh: DeviceMesh) -> dict[str, Rows]:
+def mesh_datasets(model: Model, mesh: DeviceMesh) -> dict[str, Rows]:
     """Collective. Nodes are in the whole mesh's order, and cells go rank by rank."""
     part, voronoi, owned = mesh.part, mesh.voronoi, mesh.voronoi.owned
     cells = shown_cells(replace(part.cells, cells=part.own_cells(), groups={}))
@@ -64,11 +65,12 @@ def mesh_datasets(mesh: DeviceMesh) -> dict[str, Rows]:
         parts = [np.c_[np.tile(_TOPOLOGIES[c.shape][1], (len(c.nodes), 1)), c.nodes].ravel() for c in cells]
         datasets["mixed"] = _in_blocks(part, [values.astype(np.int32) for values in parts])
     datasets["region"] = _in_blocks(part, [block.region for block in cells])
-    volume = np.bincount(voronoi.site_node, voronoi.site_values["volume"])
-    datasets["volume"] = ordering.to_file(volume[:owned].astype(float), "cm^3")
+    shown = voronoi.shown_volumes(model.semiconducting())
+    for name, by_site in (("volume", shown), ("whole_volume", voronoi.site_values["volume"])):
+        datasets[name] = ordering.to_file(np.bincount(voronoi.site_node, by_site)[:owned].astype(float), "cm^3")
     for name in _NODAL[1:]:
-        datasets[name] = ordering.to_file(voronoi.node_mean(voronoi.site_values[name])[:owned], "cm^-3")
-    contact = np.full(len(volume), -1, np.int32)
+        datasets[name] = ordering.to_file(voronoi.node_mean(voronoi.site_values[name], shown)[:owned], "cm^-3")
+    contact = np.full(len(voronoi.points), -1, np.int32)
     for k, surface in enumerate(voronoi.contacts):
         contact[voronoi.site_node[surface.sites[:, 0]]] = k
     return datasets | {"contact": ordering.to_file(contact[:owned])}
