@@ -14,7 +14,7 @@ from pdd._simulation import Simulation
 from pdd._trials import Trial, run_trial
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.mesh_error import mesh_errors
-from pdd.deck.analyses import Analysis, Trace
+from pdd.deck.analyses import Analysis
 from pdd.deck.model import Model
 from pdd.errors import ConvergenceError, InputError
 from pdd.mesh.build import DeviceMesh, Size
@@ -164,7 +164,7 @@ class AdaptiveSimulation(Simulation):
         worst = {name: float(values.max()) for name, values in errors.items()}
         self.summary["analyses"][analysis.name]["mesh_error"] = worst
         rows, known = (len(found.get("T_max", ())) for found in (table, coarse))
-        if known < rows and not (isinstance(analysis, Trace) and other.is_complete):
+        if known < rows and not other.is_complete:
             problem = f"from row {known + 1} on, the mesh's error is not known, since the other mesh did not converge"
             self.console.warn(f'analysis "{analysis.name}": {problem}')
         name = max(worst, key=worst.__getitem__, default="")

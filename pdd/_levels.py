@@ -36,6 +36,7 @@ def device_on(model: Model, local: VoronoiMesh, comm: Communicator) -> Device:
 def _has_long_steps(model: Model) -> bool:
     """Whether any row is too far from the one before for a predictor. Only then is a guide worth building."""
     present = {name: contact.voltage for name, contact in model.contacts.items()}
+    present |= {source.name: 0.0 for source in model.wiring.driven}
     starts_biased = any(present.values())
     for analysis in model.analysis:
         if not isinstance(analysis, Dc) or analysis.family or starts_biased:

@@ -173,7 +173,9 @@ class Simulation:
                 folder.keep_rows(name, record["points"])
                 present = folder.has_fields(name, [row for row, _ in record["fields"]])
                 if not all(present):
-                    self.console.warn(f'some fields of analysis "{name}" have been deleted, and are left out')
+                    # A hotter row, which will come again, has taken the place of the hottest so far.
+                    if not any(a.name == name and a.fields == "hottest" for a in self._running()):
+                        self.console.warn(f'some fields of analysis "{name}" have been deleted, and are left out')
                     record["fields"] = list(compress(record["fields"], present))
         elif folder:
             if resume:
@@ -234,12 +236,13 @@ class Simulation:
         for reading in self._stack.enter_context(closing(ANALYSES[analysis.type](solver, biasing, analysis, progress))):
             check_validity(solver.device, self.console.warn)
             self.recorder.add(analysis, record, reading, solver.bias(solver.point))
-            self.console.row(reading.row)
+            if reading.is_asked:
+                self.console.row(reading.row)
             progress.rows += 1
             self._count_work()
             record["steps_by_row"].append(record["newton_iterations"] - steps)
             steps = record["newton_iterations"]
-            self._note_resumable()
+            self._note_resumable(0.0 if reading.is_asked else _CHECKPOINT_INTERVAL)
             if progress.rows == 1 and solver.linear.iterations:  # by now, the solvers have read their options
                 self._report_unused(later=("ts_", "fallback_", "thermal_", "ac_"))
         self._list_fields()
@@ -315,7 +318,7 @@ class Simulation:
         self.summary |= {"peak_memory_mb": sum(memory) / 1024, "warnings": self.console.warnings}
         self.summary["coarse_newton_iterations"] = self._coarser_steps()
         self.summary |= {"petsc_options": self._solver.options.given, "petsc_presets": self._solver.options.presets}
-        self.summary["deck"] = self.model.source.json_tables()
+        self.summary["deck"] = self.model.source.json_tables(as_written=True)
         if self._folder:
             self._folder.write_summary(self.summary)
 

@@ -37,8 +37,10 @@ class Trial(NamedTuple):
 
 def _is_representative(analysis: Analysis, row: int, reading: Reading) -> bool:
     rows, repeats = analysis.rows(), len(getattr(analysis, "frequencies", [0]))
-    if not reading.has_new_fields:
+    if not (reading.has_new_fields and reading.is_asked):
         return False
+    if reading.limit or (rows is None and analysis.type == "transient"):
+        return True
     if rows is None:
         return reading.is_last or reading.is_turning_point or row % control.TRACE_ROWS_APART == 1
     sweep, family = (getattr(analysis, key, None) for key in ("sweep", "family"))

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 _NUMBER_AND_UNIT = re.compile(r"([+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|inf\b))\s*(.*)", re.DOTALL)
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
 _LONGEST, _MOST_FACTORS = 40, 5
@@ -160,3 +162,47 @@ def convert(value: Any, unit: str, infinite: bool = False) -> float:
     if math.isnan(number) or (math.isinf(number) and not infinite):
         raise ValueError(f"must be a finite number, not {number}")
     return number
+
+
+# Arithmetic. A value is one of numpy's numbers, or else a quantity of pint's.
+
+_USUAL = ("um", "cm^-3", "cm^-2", "V", "A", "K", "s", "Hz", "eV", "W", "ohm", "V/cm", "W/(cm K)", "cm^2/(V s)", "cm/s")
+
+
+def quantity(value: Any) -> Any:
+    """From a number, or from text that may carry any unit."""
+    match = _NUMBER_AND_UNIT.fullmatch(value.strip().replace("−", "-")) if isinstance(value, str) else None
+    if not (match and match[2]):
+        return np.float64(convert(value, ""))
+    plain = _plain(match[2][: _LONGEST + 1])
+    strict = _parsed(plain) if len(plain) < _LONGEST else None
+    if strict is not None and re.fullmatch(r"[^/]*(/[^\s/*]+|/\(.*\))*", plain):  # which can be read in one way only
+        found = _registry().Quantity(np.float64(match[1]), strict)
+        if not (unit := next((unit for unit in _USUAL if is_in(value, unit)), None)) or found.is_compatible_with(unit):
+            return found.to("K") if found.is_compatible_with("K") else found
+    for unit in _USUAL:
+        if is_in(value, unit) and plain not in _OTHER_SENSES:
+            return _registry().Quantity(np.float64(convert(value, unit)), unit)
+    if plain in _OTHER_SENSES and strict is not None:
+        return _registry().Quantity(np.float64(match[1]), strict)
+    raise ValueError(f'"{match[2][:60]}" is not a unit that is known here; spell it as in "K cm^2/W" or "W/(cm K)"')
+
+
+def like(value: Any, other: Any) -> Any:
+    """A bare number gets the deck's usual unit for the other's kind of quantity, if it has one."""
+    if hasattr(value, "units") or not hasattr(other, "units") or other.dimensionless:
+        return value
+    unit = next((unit for unit in _USUAL if other.is_compatible_with(unit)), None)
+    return _registry().Quantity(value, unit) if unit else value
+
+
+def in_si(value: Any) -> float:
+    return float(value.to_base_units().magnitude if hasattr(value, "units") else value)
+
+
+def as_text(value: Any) -> float | str:
+    """As it could stand in a deck. Rounding is taken off, so that 0.1 + 0.2 lies on a face at 0.3."""
+    if not hasattr(value, "units") or value.dimensionless:
+        return float(f"{in_si(value):.15g}")
+    value = value.to_reduced_units()
+    return f"{value.magnitude:.15g} {value.units:~C}".replace("**", "^").replace(" 1/", " /")

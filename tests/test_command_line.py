@@ -26,7 +26,9 @@ def test_bad_input_exits_2_with_one_message(tmp_path, change, words):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("target", ["pdd.assembly.device.Device.terms_of", "pdd.assembly.assembler.Assembler.functional"])
+@pytest.mark.parametrize(
+    "target", ["pdd.assembly.device.Device.terms_of", "pdd.assembly.assembler.Assembler.functional"]
+)
 @pytest.mark.parametrize("error", ["MemoryError", "ZeroDivisionError"])
 def test_an_error_on_one_rank_ends_all(tmp_path, target, error):
     script = f"""

@@ -1,8 +1,10 @@
 """What a time integrator sees of the device: one vector of the solution, and then of every stored amount."""
 
+from typing import Any
+
 import numpy as np
 
-from pdd._parallel import largest
+from pdd._parallel import largest, total
 from pdd.assembly.device import Device
 from pdd.equations.state import POTENTIAL
 from pdd.physics.constants import CHARGE
@@ -18,7 +20,10 @@ class Amounts:
         self._device, unknowns = device, device.unknowns
         self._stores = [(term, store) for term in device.storage_terms for store in term.stores]
         ends = np.cumsum([unknowns.owned, *(len(term.rows) for term, _ in self._stores)])
-        self._places, self.stored_count = list(map(slice, ends[:-1], ends[1:])), int(ends[-1]) - unknowns.owned
+        # The circuit's amounts come last, on the rank that owns its unknowns.
+        self._network = device.network if len(unknowns.owned_terminals) else None
+        self._lumped = slice(ends[-1], ends[-1] + (len(self._network.past) if self._network else 0))
+        self._places, self.stored_count = list(map(slice, ends[:-1], ends[1:])), int(self._lumped.stop) - unknowns.owned
         kind = np.concatenate(
             [np.where(unknowns.field == POTENTIAL, "potential", "")[device.section.order]]
             + [np.full(len(term.rows), store.kind) for term, store in self._stores]
@@ -34,6 +39,8 @@ class Amounts:
         # The largest change of each kind so far. Until the device has moved, it is expected from the swing.
         densest = largest(device.comm, np.r_[0, self._start[self._controlled["density"]]])
         self.excursions = {"density": 0.01 * densest * min(swing, 1), "rise": 0.1, "potential": swing}
+        self._peaks = np.zeros(len(self._start[self._lumped]))  # the same for each of the circuit's amounts
+        self._entries = total(device.comm, [len(self._start)])[0]
 
     def _find_charges(self) -> None:
         """For each stored density whose node has Gauss's law: its place, that row, and the charge per unit of it."""
@@ -57,6 +64,7 @@ class Amounts:
         device = self._device
         device.assembler.load(solution)
         amounts = [values for term in device.storage_terms for values in term.amounts().values()]
+        amounts += [self._network.amounts(solution)] if self._network else []
         return np.concatenate([solution[device.section.order], *amounts])
 
     def pack_balanced(self, solution: np.ndarray) -> np.ndarray:
@@ -99,9 +107,13 @@ class Amounts:
         past[self._positive] = np.maximum(past[self._positive], control.LEAST_PAST * last[self._positive])
         for (_, store), place in zip(self._stores, self._places, strict=True):
             store.past[:] = past[place]
+        if network := self._device.network:
+            network.past[:] = total(
+                self._device.comm, past[self._lumped] if self._network else np.zeros_like(network.past)
+            )
         return past
 
-    def tolerances(self, packed: np.ndarray, relative: float, floor: float) -> np.ndarray:
+    def tolerances(self, packed: np.ndarray, relative: float, floor: float, step: float) -> np.ndarray:
         """Relative to each amount, or to the largest change of its kind where that is less. `floor` is a share of that.
 
         So a scarce carrier has no say in the step's length.
@@ -113,4 +125,19 @@ class Amounts:
             size = np.abs(packed[index])
             noise = _NOISE[kind] + control.DENSITY_NOISE * size * (kind == "density")
             allowed[index] = relative * np.minimum(size, scale) + floor * scale + noise
+        if self._network:
+            allowed[self._lumped] = self._circuit_tolerances(packed, relative, floor, step)
         return allowed
+
+    def _circuit_tolerances(self, packed: np.ndarray, relative: float, floor: float, step: float) -> np.ndarray:
+        """Relative to each one's own largest change. The floor of a flux or a charge is what one step could add."""
+        network: Any = self._network
+        self._peaks = np.maximum(self._peaks, np.abs(packed - self._start)[self._lumped])
+        swing, kinds = self.excursions["potential"], network.store_kinds
+        current = np.abs(packed[self._device.section.place[network.dofs[network.currents]]]).max()
+        floors = {"C": swing, "T": control.LEAST_HEAT_SWING, "D": current * step + 1e-18}
+        floors["L"] = swing * step / (network.inductances + 1e-300)
+        least = np.select([kinds == kind for kind in floors], list(floors.values()))
+        allowed = relative * self._peaks + floor * least + control.ROUNDING * np.abs(packed[self._lumped])
+        # TS takes the root mean square over all entries, in which these few would be lost.
+        return np.minimum(allowed, 1e100) * control.CIRCUIT_SHARE / self._entries**0.5

@@ -65,7 +65,7 @@ class ArcLength:
         slope = solver.slope(point._replace(drives=self._holding(point, by_current)), rates)
         if slope is None:
             return None
-        voltage = slope.solution[solver.device.voltage_dofs[k]] + solver.resistances[k] * slope.currents[k]
+        voltage = slope.solution[solver.device.driven_dofs[k]] + solver.resistances[k] * slope.currents[k]
         is_near_zero = abs(self.current(point)) <= 0.5 * abs(slope.currents[k]) / solver.updates.size(slope.solution)
         in_voltage = abs(voltage) / self._voltage_unit(point)
         in_current = (

@@ -13,11 +13,10 @@ from pdd.analyses.device_solver import DeviceSolver
 from pdd.analyses.ramp import Ramp
 from pdd.analyses.transfer import Snapshot, interpolated, with_own_potential
 from pdd.deck.analyses import Setting, Until
-from pdd.equations.state import TEMPERATURE, TEMPERATURE_UNIT
+from pdd.equations.state import TEMPERATURE_UNIT
 from pdd.errors import ConvergenceError
 from pdd.mesh.interpolation import Stencil
 from pdd.solver import control
-from pdd.solver.terminal_equations import Drive
 
 if TYPE_CHECKING:
     from pdd.analyses.guide import Guide
@@ -81,17 +80,13 @@ class Biasing:
 
     def start_from(self, stencil: Stencil, source: Snapshot, settings: Settings) -> bool:
         """At a state from another run. False if that was no help, and its settings were reached from equilibrium."""
-        solver, terminals = self._solver, source.terminals.copy()
-        terminals[:, TEMPERATURE] = self._sinks()
-        drives = tuple(Drive(1, resistance, 0) for resistance in solver.resistances.tolist())
-        for name, setting in settings.items():
-            hold, value = (
-                (solver.at_current, setting.current)
-                if setting.voltage is None
-                else (solver.at_voltage, setting.voltage)
-            )
-            drives = hold(drives, solver.contacts.index(name), value or 0.0)
-        guess = with_own_potential(solver, interpolated(solver.device, stencil, source._replace(terminals=terminals)))
+        solver = self._solver
+        drives, guess = (
+            solver.with_settings(solver.at_rest(), settings),
+            np.append(interpolated(solver.device, stencil, source), 0.0),
+        )
+        guess[solver.device.sink_dofs] = self._sinks()
+        guess = with_own_potential(solver, guess[:-1])
         point = guess is not None and solver.correct(
             guess, drives, solver.measure(guess, drives, control.LOOSE), control.TIGHT
         )
@@ -105,12 +100,30 @@ class Biasing:
         return is_taken
 
     def apply(self, settings: Settings) -> None:
-        """Ends on a converged and thermally stable point."""
+        """Ends on a converged and thermally stable point, with the circuit's switches as their controls have them."""
+        self._apply(settings)
+        self.set_switches()
+
+    def set_switches(self) -> bool:
+        """True if any has flipped."""
+        solver, network = self._solver, self._solver.device.network
+        for count in range(control.MOST_FLIPS if network else 0):
+            due = network.switch_drives[network.switch_margins(solver.point.solution) < 0].tolist() if network else []
+            if not due:
+                return count > 0
+            self.branching.reach({solver.contacts[k]: Setting(voltage=1 - solver.point.drives[k].value) for k in due})
+        if network:
+            name = solver.contacts[due[0]].strip()
+            raise ConvergenceError(
+                f"switch {name} has no steady state at {solver.bias(solver.point)}; hold its control with .ic"
+            )
+        return False
+
+    def _apply(self, settings: Settings) -> None:
         solver, guide = self._solver, self.guide
         point = guide and guide.lead(solver, settings)
         if guide and point and (guide.is_far_from_instability() or not self.branching.instability(point)):
-            solver.point = point
-            solver.on_move()
+            solver.move_to(point)
             return
         if not solver.has_point:
             self._switch_on()
@@ -122,6 +135,11 @@ class Biasing:
         voltages = {solver.contacts.index(name): s.voltage for name, s in settings.items() if s.voltage is not None}
         currents = {solver.contacts.index(name): s.current for name, s in settings.items() if s.current is not None}
         currents = {k: current for k, current in currents.items() if solver.point.drives[k] != (0, 1, current)}
+        for k in currents:  # an inductor with an initial current is no short on the way there
+            if solver.contacts[k].startswith(" ") and solver.point.drives[k].on_voltage:
+                solver.point = solver.point._replace(
+                    drives=solver.at_current(solver.point.drives, k, solver.point.currents[k])
+                )
         for k in voltages:
             if not solver.point.drives[k].on_voltage:
                 self.hold_voltage(k)
@@ -172,11 +190,12 @@ class Biasing:
         stalled = solver.point
         heading = Heading(False, np.sign(voltage - solver.voltages(stalled)[contact]), length=control.ARC_AFTER_STALL)
         curve = ArcLength(solver, contact, heading, 1.0, control.TIGHT)
-        is_gate = solver.device.model.contacts[name].type == "gate"
+        is_gate = name in solver.device.model.contacts and solver.device.model.contacts[name].type == "gate"
         for _ in range(control.MOST_ARC_STEPS if heading.sense and not is_gate else 0):
             event = curve.step(Until(voltage=voltage))
             if event == "end":
                 return
+            solver.watch_limits()
             if event == "fold":
                 self.hold_voltage(contact)
                 fold, solver.point = solver.point, stalled
@@ -193,6 +212,15 @@ class Biasing:
         present, was_driven = solver.point.currents[contact], not solver.point.drives[contact].on_voltage
         if abs(present - current) <= control.SAME_CURRENT * abs(current):
             solver.point = solver.point._replace(drives=solver.at_current(solver.point.drives, contact, current))
+            return
+        if any(
+            source.is_stiff for source in solver.device.model.wiring.driven if source.name == solver.contacts[contact]
+        ):
+            solver.point = solver.point._replace(drives=solver.at_current(solver.point.drives, contact, present))
+            if not self._ramp.to(
+                {contact: current}, None, control.LOOSE, control.LEAST_STEP * min(abs(current - present), 1)
+            ):
+                raise ConvergenceError(solver.failure())
             return
         start = solver.point
         if not (was_driven and _is_near(present, current)):

@@ -16,6 +16,7 @@ from pdd.errors import ConvergenceError
 from pdd.solver import control
 from pdd.solver.diagnosis import peak
 from pdd.solver.system import Relaxation
+from pdd.solver.terminal_equations import WIRED
 
 Settings = dict[str, Setting]
 
@@ -31,7 +32,7 @@ class Branching:
         self._known: tuple[OperatingPoint, Mode] | None = None  # the last point that was found stable
 
     def _power(self, point: OperatingPoint) -> float:
-        return abs(point.solution[self._solver.device.voltage_dofs] @ point.currents) + 1e-300
+        return abs(self._solver.power(point)) + 1e-300
 
     def _is_clearly_stable(self, point: OperatingPoint) -> bool:
         """The gain is about proportional to the power, while the drives are of the same kinds."""
@@ -101,7 +102,7 @@ class Branching:
         try:
             while done < 1:
                 share = min(done + step, 1.0)
-                goal = self._between(origin, settings, share)
+                goal = self.between(origin, settings, share)
                 # Near the crossing the steps are short, and their unstable ends are what is looked for.
                 if step < control.LEAST_ARC or (before and before.margin < control.CROSSING_MARGIN):
                     self._move(goal)
@@ -126,7 +127,7 @@ class Branching:
             solver.on_move = on_move
         return True
 
-    def _between(self, origin: OperatingPoint, settings: Settings, share: float) -> Settings:
+    def between(self, origin: OperatingPoint, settings: Settings, share: float) -> Settings:
         solver, found = self._solver, {}
         for name, setting in settings.items() if share < 1 else ():
             k = solver.contacts.index(name)
@@ -166,7 +167,9 @@ class Branching:
         """
         solver, owned = self._solver, self._solver.device.unknowns.owned
         rates = [
-            new.value - (old.value if old[:2] == new[:2] else voltage if new.on_voltage else current)
+            0.0
+            if new == WIRED
+            else new.value - (old.value if old[:2] == new[:2] else voltage if new.on_voltage else current)
             for new, old, voltage, current in zip(
                 unstable.drives, stable.drives, solver.voltages(stable), stable.currents, strict=True
             )

@@ -18,7 +18,7 @@ from pdd.solver.krylov import LinearFailure
 from pdd.solver.newton import Newton
 from pdd.solver.options import Options
 from pdd.solver.system import Relaxation
-from pdd.solver.terminal_equations import Drive, Drives
+from pdd.solver.terminal_equations import WIRED, Drive, Drives
 
 
 class OperatingPoint(NamedTuple):
@@ -49,8 +49,11 @@ class DeviceSolver:
     ) -> None:
         """`poll` is collective. It is called often, and may raise an error to end the work."""
         self.device, self.options, self.comm, self.poll = device, options, device.comm, poll
-        self.contacts = list(device.model.contacts)
-        self.resistances = np.array([contact.resistance for contact in device.model.contacts.values()])
+        contacts, wiring = device.model.contacts, device.model.wiring
+        self.contacts = [*contacts, *(source.name for source in wiring.driven)]  # all that has a drive
+        self.resistances = np.array([contact.resistance for contact in contacts.values()] + [0.0] * len(wiring.driven))
+        self._is_shown = [contact.is_electrical for contact in contacts.values()]
+        self._is_shown += [not source.name.startswith(" ") for source in wiring.driven]
         self.newton = Newton(device, options, warn, poll)
         self.linear, self.updates = self.newton.linear, self.newton.updates
         self.warn, self._has_carriers = warn, bool(device.model.semiconducting().any())
@@ -58,6 +61,7 @@ class DeviceSolver:
         self._converged: OperatingPoint | None = None  # the last that was not loose
         self.on_move: Callable[[], None] = lambda: None
         self.watch: Callable[[], None] = lambda: None  # comes first, and may raise to reject the way taken
+        self.watch_limits: Callable[[], None] = lambda: None  # and this may raise to end it
 
     @property
     def point(self) -> OperatingPoint:
@@ -74,21 +78,41 @@ class DeviceSolver:
         return self._converged is not None
 
     def settings(self, drives: Drives) -> dict[str, Setting]:
-        contacts = self.device.model.contacts.items()
+        thermal = [name for name, contact in self.device.model.contacts.items() if not contact.is_electrical]
         return {
             name: Setting(voltage=drive.value) if drive.on_voltage else Setting(current=drive.value)
-            for (name, contact), drive in zip(contacts, drives, strict=True)
-            if contact.is_electrical
+            for name, drive in zip(self.contacts, drives, strict=True)
+            if name not in thermal and drive != WIRED
         }
+
+    def with_settings(self, drives: Drives, settings: dict[str, Setting]) -> Drives:
+        for name, setting in settings.items():
+            hold = self.at_current if setting.voltage is None else self.at_voltage
+            drives = hold(drives, self.contacts.index(name), setting.voltage or setting.current or 0.0)
+        return drives
+
+    def at_rest(self) -> Drives:
+        model = self.device.model
+        drives = [
+            WIRED if name in model.wiring.wired else Drive(1, c.resistance, 0) for name, c in model.contacts.items()
+        ]
+        for source in model.wiring.driven:
+            is_switch = model.wiring.elements[source.element].kind == "S"
+            drives.append(
+                Drive(0, 1, 0) if source.setting.voltage is None else Drive(1, 0, is_switch * source.setting.voltage)
+            )
+        return tuple(drives)
 
     def start_in_equilibrium(self) -> None:
         solution, steps = equilibrium(self.device, self.updates, self.options, self.poll)
         self.newton.iterations += steps
-        self.point = self.measure(solution, tuple(Drive(1, r, 0) for r in self.resistances.tolist()), control.TIGHT)
+        solution[self.device.driven_dofs] = [drive.value for drive in self.at_rest()]
+        self.point = self.measure(solution, self.at_rest(), control.TIGHT)
 
     def move_to(self, point: OperatingPoint) -> None:
         self.point = point
         self.watch()
+        self.watch_limits()
         self.on_move()
 
     def measure(
@@ -99,8 +123,10 @@ class DeviceSolver:
         is_near = near and self.updates.size(solution - near.solution) < control.TEST_FUNCTION_REACH
         test_functions = near if near and is_near else find_test_functions(device, solution, near)
         currents, gradients = zip(
-            *(terminals.current(device, test_functions, k) for k in range(len(drives))), strict=True
+            *(terminals.current(device, test_functions, k) for k in range(len(device.voltage_dofs))), strict=True
         )
+        for current, gradient in terminals.source_currents(device):
+            currents, gradients = (*currents, current), (*gradients, gradient)
         rise = largest(self.comm, self._site_rises(solution))
         hottest = device.model.physics.temperature + TEMPERATURE_UNIT * rise
         return OperatingPoint(solution, drives, test_functions, np.array(currents), list(gradients), hottest, tolerance)
@@ -110,7 +136,7 @@ class DeviceSolver:
 
     def voltages(self, point: OperatingPoint) -> np.ndarray:
         """As applied, outside the series resistors."""
-        measured = point.solution[self.device.voltage_dofs] + self.resistances * point.currents
+        measured = point.solution[self.device.driven_dofs] + self.resistances * point.currents
         return np.array([d.value if d.on_voltage else v for d, v in zip(point.drives, measured, strict=True)])
 
     def at_voltage(self, drives: Drives, contact: int, voltage: float) -> Drives:
@@ -133,8 +159,8 @@ class DeviceSolver:
         relaxation: Relaxation | None = None,
     ) -> OperatingPoint | None:
         guess, test_functions = guess.copy(), near.test_functions
-        for dof, drive in zip(self.device.voltage_dofs, drives, strict=True):
-            if not drive.on_current:
+        for dof, drive in zip(self.device.driven_dofs, drives, strict=True):
+            if drive.on_voltage and not drive.on_current:
                 guess[dof] = drive.value
         while (
             solution := self.newton.solve(guess, drives, test_functions, tolerance, to_last_digit, relaxation)
@@ -176,6 +202,10 @@ class DeviceSolver:
         _, rate = max(gathered(self.comm, (rises.max(), rates[rises.argmax()]) if len(rises) else (-np.inf, 0.0)))
         return Slope(tangent, currents, TEMPERATURE_UNIT * rate)
 
+    def power(self, point: OperatingPoint) -> float:
+        """Into the device, through its contacts."""
+        return float(point.solution[self.device.voltage_dofs] @ point.currents[: len(self.device.voltage_dofs)])
+
     def rise(self, point: OperatingPoint) -> float:
         """Of the peak temperature over the coldest heat sink."""
         model = self.device.model
@@ -190,10 +220,10 @@ class DeviceSolver:
         return min(by_rise, control.MOST_PREDICTED_WARMING * point.hottest)
 
     def bias(self, point: OperatingPoint) -> str:
-        electrical = [contact.is_electrical for contact in self.device.model.contacts.values()]
-        parts = zip(self.contacts, self.voltages(point), point.drives, electrical, strict=True)
+        parts = zip(self.contacts, self.voltages(point), point.drives, self._is_shown, strict=True)
         return ", ".join(
-            f"V_{name} = {voltage:.6g} V" + ("" if drive.on_voltage else f" (I_{name} = {drive.value:.6g} A)")
+            f"V_{name} = {voltage:.6g} V"
+            + f" (I_{name} = {drive.value:.6g} A)" * bool(drive.on_current and not drive.on_voltage)
             for name, voltage, drive, shown in parts
             if shown
         )
@@ -202,8 +232,8 @@ class DeviceSolver:
         """The voltages, the currents and the peak temperature."""
         row: dict[str, float] = {}
         for prefix, values in (("V", self.voltages(point)), ("I", point.currents)):
-            pairs = zip(self.device.model.contacts.items(), values.tolist(), strict=True)
-            row |= {f"{prefix}_{name}": value + 0.0 for (name, contact), value in pairs if contact.is_electrical}
+            parts = zip(self.contacts, values.tolist(), self._is_shown, strict=True)
+            row |= {f"{prefix}_{name}": value + 0.0 for name, value, shown in parts if shown}
         return row | {"T_max": point.hottest}
 
     def settled(self) -> OperatingPoint:
@@ -224,6 +254,7 @@ class DeviceSolver:
         del (
             self.on_move,
             self.watch,
+            self.watch_limits,
         )  # a cycle, which would keep the device's memory until the garbage collector comes by
         self.newton.close()
 

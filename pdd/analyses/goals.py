@@ -11,7 +11,7 @@ from pdd.analyses.mesh_error import scales
 from pdd.equations.state import POTENTIAL, TEMPERATURE, TEMPERATURE_UNIT
 from pdd.solver import control
 from pdd.solver.adjoint import Adjoint
-from pdd.solver.terminal_equations import TerminalEquations
+from pdd.solver.terminal_equations import WIRED, TerminalEquations
 
 
 def hottest_unknown(solver: DeviceSolver) -> np.ndarray:
@@ -44,8 +44,9 @@ def relative_influences(solver: DeviceSolver) -> Iterator[np.ndarray]:
     point, model = solver.point, solver.device.model
     row = {name: np.array([value]) for name, value in solver.columns(point).items()}
     sizes = {name: float(size[0]) for name, size in scales(model, row).items() if np.isfinite(size[0])}
-    for name, drive in zip(solver.contacts, point.drives, strict=True):
-        sizes.pop(f"I_{name}" if not drive.on_voltage else f"V_{name}", None)
+    for name, drive in zip(model.contacts, point.drives, strict=False):
+        if drive != WIRED:
+            sizes.pop(f"I_{name}" if not drive.on_voltage else f"V_{name}", None)
     currents = sorted((name for name in sizes if name.startswith("I_")), key=sizes.__getitem__)
     if len(currents) > 1 and sizes[currents[-1]] < control.TWIN_CURRENTS * sizes[currents[-2]]:
         del sizes[currents[-1]]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdd.deck.analyses import Analysis, Trace
+from pdd.deck.analyses import Analysis, Dc, Trace, Transient
 from pdd.deck.model import Model
 
 Table = dict[str, np.ndarray]
@@ -72,12 +72,29 @@ def _nearest_on_curve(model: Model, contact: str, fine: Table, coarse: Table) ->
     return dict(zip(names, (np.sinh(found) * units + origin).T, strict=True))
 
 
+def _aligned(fine: Table, coarse: Table) -> Table:
+    """Where a limit or the time steps make the rows differ. Those that the other mesh lacks count as equal."""
+    from scipy.interpolate import PchipInterpolator
+
+    found, count = {name: values.copy() for name, values in fine.items()}, len(coarse["T_max"])
+    for name in found.keys() & coarse.keys():
+        if "time" in fine and count > 1:
+            is_known = (coarse["time"][0] <= fine["time"]) & (fine["time"] <= coarse["time"][-1])
+            found[name][is_known] = PchipInterpolator(coarse["time"], coarse[name])(fine["time"][is_known])
+        else:
+            shared = min(count, len(fine["T_max"])) - 1
+            found[name][:shared], found[name][-1] = coarse[name][:shared], coarse[name][-1]
+    return found
+
+
 def differences(model: Model, analysis: Analysis, fine: Table, coarse: Table) -> Table:
     """Relative, by column, for the rows that both have. Voltages that were given are left out."""
     if not (fine and coarse):
         return {}
     if isinstance(analysis, Trace):
         coarse = _nearest_on_curve(model, analysis.contact, fine, coarse)
+    elif isinstance(analysis, Dc | Transient) and (analysis.until or analysis.rows() is None):
+        coarse = _aligned(fine, coarse)
     count, found = min(len(fine["T_max"]), len(coarse["T_max"])), {}
     for name, size in scales(model, fine).items():
         change = np.abs(fine[name][:count] - coarse[name][:count]) / size[:count]

@@ -36,18 +36,21 @@ class Reading(NamedTuple):
     has_new_fields: bool = True
     is_last: bool = False  # of the rows that have fields
     extra: Network | Foster | None = None  # goes into a file of its own
+    largest_flow: float = 0.0  # in W, which the energy balance is relative to
+    is_asked: bool = True  # unlike a row that only a time step has made
+    limit: str | None = None  # the column whose limit ends the analysis here
 
 
 def read(solver: DeviceSolver) -> Reading:
     """Of a steady state. At low power, heat needs the last digits of the potentials, so it may take more steps."""
-    reading = read_instant(solver, steady=True)
+    reading = read_instant(solver)
     for _ in range(control.MOST_POLISHES):
         if reading.energy_balance < control.ENERGY_GOAL or not (
             point := solver.polish(control.TIGHT, to_last_digit=True)
         ):
             break
         solver.point = point
-        reading = read_instant(solver, steady=True)
+        reading = read_instant(solver)
     solver.device.assembler.load(solver.point.solution)
     if not (reading.current_balance <= control.CURRENT_BALANCE and reading.energy_balance <= control.ENERGY_BALANCE):
         balances = f"charge balance {reading.current_balance:.1e}, energy balance {reading.energy_balance:.1e}"
@@ -55,21 +58,20 @@ def read(solver: DeviceSolver) -> Reading:
     return reading
 
 
-def read_instant(solver: DeviceSolver, steady: bool = False) -> Reading:
+def read_instant(solver: DeviceSolver) -> Reading:
+    """In a transient, with the rates of the last time step."""
     device, model, point = solver.device, solver.device.model, solver.point
     device.assembler.load(point.solution)
     row = solver.columns(point)
-    voltages = point.solution[device.voltage_dofs]
+    voltages, currents = point.solution[device.voltage_dofs], point.currents[: len(model.contacts)]
     prescribed = total(
         solver.comm, [device.layout.site_values.get("heating", np.zeros(0))[: device.mesh.local.owned_sites].sum()]
     )
     radiation = device.totals()
     row |= radiation
-    power = (
-        float(voltages @ point.currents + prescribed[0]) + radiation.get("P_absorbed", 0) - radiation.get("P_light", 0)
-    )
-    current_balance = abs(point.currents.sum()) / (np.abs(point.currents).max() or 1)
-    energy_balance = 0.0
+    power = float(voltages @ currents + prescribed[0]) + radiation.get("P_absorbed", 0) - radiation.get("P_light", 0)
+    current_balance = abs(currents.sum()) / (np.abs(currents).max() or 1)
+    energy_balance = scale = 0.0
     hot_spot: tuple[list[float], str] = ([], "")
     if model.physics.self_heating:
         heats, roundings = zip(*(terminals.heat_flow(device, k) for k in range(len(model.contacts))), strict=True)
@@ -77,7 +79,13 @@ def read_instant(solver: DeviceSolver, steady: bool = False) -> Reading:
         row |= {"instabilities": len(point.instabilities)}
         # Heat is summed edge by edge, where a potential's last digit is worth this much power.
         noise = point.test_functions.greatest_conductance * np.finfo(float).eps * max(np.abs(voltages).max(), 0.01)
-        scale = max(abs(power), *map(abs, (*heats, *radiation.values())), 1e7 * noise, *roundings, 1e-30)
-        energy_balance = abs(sum(heats) - power) / scale if steady else 0.0
+        stored, moved = device.stored_power() if device.shift[0] else (0.0, 0.0)
+        scale = max(abs(power), *map(abs, (*heats, *radiation.values())), moved, 1e7 * noise, *roundings, 1e-30)
+        energy_balance = float(abs(sum(heats) + stored - power) / scale)
         hot_spot = peak(device, np.where(device.unknowns.field == TEMPERATURE, point.solution, -np.inf))[2:]
-    return Reading(row, float(current_balance), energy_balance, power, hot_spot, point.instabilities)
+    pairs = zip(model.contacts.items(), voltages.tolist(), strict=True)
+    row |= {f"Vint_{name}": voltage + 0.0 for (name, contact), voltage in pairs if contact.resistance}
+    row |= device.network.columns(point.solution, model.physics.temperature) if device.network else {}
+    return Reading(
+        row, float(current_balance), energy_balance, power, hot_spot, point.instabilities, largest_flow=float(scale)
+    )

@@ -4,9 +4,11 @@
 direct and the fieldsplit solver both serve as they are.
 """
 
+import cmath
 import math
 from collections.abc import Iterator
 from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,13 +16,14 @@ from petsc4py import PETSc
 from pdd._parallel import total
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.device_solver import DeviceSolver
-from pdd.analyses.readings import Network, Reading, read
+from pdd.analyses.readings import Network, Reading
 from pdd.analyses.steady import Progress, sweep_points
 from pdd.assembly.block_matrix import BlockMatrix
 from pdd.deck.analyses import Ac, Transistor
+from pdd.deck.columns import ac_terminals
 from pdd.errors import ConvergenceError
 from pdd.solver.krylov import Deferred, LinearFailure, confirm
-from pdd.solver.terminal_equations import Drive, TerminalEquations
+from pdd.solver.terminal_equations import WIRED, Drive, TerminalEquations, TerminalRows
 
 _TOLERANCE = 1e-11  # a capacitance can be a millionth of a conductance, and no Newton step follows to mend it
 _FIRST_PROBE, _HIGHEST_PROBE = 18, 26  # in half decades: 1 GHz suits most transistors, and none reaches 100 THz
@@ -99,14 +102,21 @@ class _ComplexSystem:
         self.storage.close()
 
 
-def _admittance(solver: DeviceSolver, system: _ComplexSystem, contacts: list[int], frequency: float) -> np.ndarray:
+class _Response(NamedTuple):
+    admittance: np.ndarray  # among the terminals
+    nodes: np.ndarray  # the voltages that the netlist's AC sources cause
+
+
+def _admittance(solver: DeviceSolver, system: _ComplexSystem, terminals: list[int], frequency: float) -> _Response:
     device, point, assembler = solver.device, solver.point, solver.device.assembler
-    equations = TerminalEquations(
-        device, point.test_functions, tuple(Drive(1, k in contacts, 0) for k in range(len(point.drives)))
-    )
+    count, drives = len(device.voltage_dofs), list(point.drives)
+    for k, drive in enumerate(drives):  # each contact that moves gets an equation on its current
+        if k in terminals or (k < count and drive != WIRED):
+            drives[k] = Drive(1, k < count and k in terminals, 0)
+    equations = TerminalEquations(device, point.test_functions, tuple(drives))
     solver.poll()
     solver.linear.review()
-    weights = [point.test_functions.weights(members) for members in equations.members]
+    weights = list(equations.balances())
     assembler.load(point.solution)
     assembler.note_energies()
     omega = 2 * np.pi * frequency
@@ -126,17 +136,38 @@ def _admittance(solver: DeviceSolver, system: _ComplexSystem, contacts: list[int
     solver.linear.sparse.prepare(equations.held, renew=True)
     responses = map(system.solve, equations.units())
     full = total(solver.comm, [[np.dot(gradient, response) for gradient in gradients] for response in responses]).T
-    count = len(contacts)
-    floating = full[count:] / np.abs(full[count:, count:]).max(axis=1, keepdims=True, initial=0)
-    inner = full[:count, :count] - full[:count, count:] @ np.linalg.solve(floating[:, count:], floating[:, :count])
-    return np.linalg.solve(np.eye(count) + inner * solver.resistances[contacts], inner)
+    return _with_loads(solver, equations, full.reshape(len(weights), len(weights)), terminals, omega)
+
+
+def _with_loads(
+    solver: DeviceSolver, equations: TerminalEquations, device_part: np.ndarray, terminals: list[int], omega: float
+) -> _Response:
+    """Adds the series resistors and the circuit to the device's own admittances."""
+    network, free, count = solver.device.network, len(equations.contacts), len(solver.device.voltage_dofs)
+    dense, nothing = device_part.astype(complex), np.zeros(0, int)
+    dense[:free] = np.eye(len(dense))[:free] + solver.resistances[equations.contacts, None] * dense[:free]
+    rows = equations.with_circuit(TerminalRows(dense, nothing, nothing, nothing, len(equations)), 1j * omega)[1]
+    solve, found = rows.complement(dense), []
+    for k in terminals:
+        moves, currents = (
+            solve(equations.by_equation((np.arange(len(solver.contacts)) == k) + 0j)),
+            np.zeros(len(solver.contacts), complex),
+        )
+        currents[equations.contacts] = device_part[:free] @ moves[: len(dense)]
+        currents[count:] = network.senses * moves[equations.places[network.delivered]] if network else 0
+        found.append(currents[terminals])
+    nodes = np.zeros(0)
+    if network and solver.device.model.wiring.has_small_signals:
+        moves = solve(equations.by_equation(np.r_[np.zeros(count), network.small_signals()]))
+        nodes = moves[equations.places[[network.index[node] for node in solver.device.model.wiring.nodes]]]
+    return _Response(np.reshape(found, (len(terminals),) * 2).T, nodes)
 
 
 def _admittances(
     solver: DeviceSolver, system: _ComplexSystem, contacts: list[int], frequencies: list[float]
-) -> np.ndarray:
+) -> list[_Response]:
     try:
-        return np.array([_admittance(solver, system, contacts, frequency) for frequency in frequencies])
+        return [_admittance(solver, system, contacts, frequency) for frequency in frequencies]
     except (LinearFailure, np.linalg.LinAlgError):
         if solver.linear.sparse.fall_back_if_due(at_once=True):
             return _admittances(solver, system, contacts, frequencies)
@@ -146,11 +177,13 @@ def _admittances(
 def _transit_frequency(solver: DeviceSolver, system: _ComplexSystem, transistor: Transistor) -> float:
     """By Gummel's method, 1/h21 = 1/β + i·f/f_T, at about f_T/10. Far lower, heat and traps add to the phase."""
     ports = [solver.contacts.index(name) for name in (transistor.input, transistor.output)]
-    ports += [k for k in np.flatnonzero(solver.resistances).tolist() if k not in ports]
+    ports += [
+        k for k in np.flatnonzero(solver.resistances).tolist() if k not in ports and solver.point.drives[k] != WIRED
+    ]
     found: dict[int, complex] = {}  # h21, by half decades of frequency
     probe = _FIRST_PROBE
     while probe not in found and 0 <= probe <= _HIGHEST_PROBE:
-        matrix = _admittances(solver, system, ports, [10 ** (probe / 2)])[0]
+        matrix = _admittances(solver, system, ports, [10 ** (probe / 2)])[0].admittance
         found[probe] = gain = matrix[1, 0] / matrix[0, 0]
         transit = 10 ** (probe / 2) * abs(gain) ** 2 / (abs(gain.imag) or math.inf)
         # Without gain, the probe is above f_T, where the formula does not hold.
@@ -159,16 +192,14 @@ def _transit_frequency(solver: DeviceSolver, system: _ComplexSystem, transistor:
 
 
 def ac(solver: DeviceSolver, biasing: Biasing, analysis: Ac, progress: Progress) -> Iterator[Reading]:
-    names = [name for name, contact in solver.device.model.contacts.items() if contact.is_electrical]
+    names, nodes = ac_terminals(solver.device.model, analysis), solver.device.model.wiring.nodes
     transistor, count = analysis.transistor, len(analysis.frequencies)
     ports = analysis.ports or ([transistor.input, transistor.output] if transistor else names)
     chosen = [names.index(port) for port in ports]
     with closing(_ComplexSystem(solver)) as system:
-        for _ in sweep_points(solver, biasing, analysis, progress, progress.rows // count):
-            reading = read(solver)
-            matrices = _admittances(
-                solver, system, [solver.contacts.index(name) for name in names], analysis.frequencies
-            )
+        for reading in sweep_points(solver, biasing, analysis, progress, progress.rows // count):
+            responses = _admittances(solver, system, list(map(solver.contacts.index, names)), analysis.frequencies)
+            matrices = np.array([response.admittance for response in responses])
             if transistor:
                 into, out = names.index(transistor.input), names.index(transistor.output)
                 has_gain = (np.abs(matrices[:, out, into]) >= np.abs(matrices[:, into, into])).any()
@@ -181,6 +212,9 @@ def ac(solver: DeviceSolver, biasing: Biasing, analysis: Ac, progress: Progress)
                 if transistor:
                     gain = abs(matrix[out, into] / matrix[into, into])
                     row |= {"h21": float(gain), "f_T": transit if gain >= 1 else math.nan}
-                network = None if k else Network(ports, analysis.frequencies, matrices[:, chosen][:, :, chosen])
-                is_last = progress.rows + count >= analysis.rows()
-                yield reading._replace(row=row, has_new_fields=not k, is_last=is_last, extra=network)
+                for node, voltage in zip(nodes, responses[k].nodes.tolist(), strict=False):
+                    row |= {f"Vm({node})": abs(voltage), f"Vp({node})": math.degrees(cmath.phase(voltage))}
+                network = (
+                    None if k or not ports else Network(ports, analysis.frequencies, matrices[:, chosen][:, :, chosen])
+                )
+                yield reading._replace(row=row, has_new_fields=not k, extra=network)

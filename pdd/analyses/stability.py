@@ -69,7 +69,7 @@ def uneven_heat(device: Device, solution: np.ndarray) -> np.ndarray:
     for axis, position in enumerate(across.T):
         for k in range(1, _WAVES + 1):
             waves[dofs] += np.cos(np.pi * k * position + _GOLDEN_ANGLE * (k - 1 + _WAVES * axis)) / k
-    return np.abs(Conduction(device).times(solution)) * waves[: device.unknowns.owned]
+    return np.abs(Conduction(device).leaving(solution)) * waves[: device.unknowns.owned]
 
 
 def least_stable_mode(solver: DeviceSolver, point: OperatingPoint, near: Mode | None = None) -> Mode:

@@ -10,6 +10,7 @@ import numpy as np
 from pdd.analyses.arc_length import ArcLength, Heading
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.limits import Limits, apply_within
 from pdd.analyses.readings import Reading, read
 from pdd.deck.analyses import Dc, Setting, Trace
 from pdd.errors import ConvergenceError
@@ -38,23 +39,40 @@ class Progress:
         solver.point = point._replace(instabilities=tuple(self.notes.get(f"{name} instabilities", ())))
 
 
-def sweep_points(solver: DeviceSolver, biasing: Biasing, analysis: Dc, progress: Progress, done: int) -> Iterator[None]:
+def sweep_points(
+    solver: DeviceSolver, biasing: Biasing, analysis: Dc, progress: Progress, done: int
+) -> Iterator[Reading]:
     """Brings the solver to each point after the first `done`. A curve starts from the first point of the one before."""
     curves = analysis.family.settings() if analysis.family else [{}]
     points = analysis.sweep.settings() if analysis.sweep else [{}]
-    for index in range(done, len(curves) * len(points)):
+    limits, count = Limits(analysis.until, progress.notes, solver.warn), len(curves) * len(points)
+    if "limit" in progress.notes:
+        if done < progress.notes["points"]:  # an ac analysis has more frequencies to do there
+            yield read(solver)._replace(is_last=True, limit=progress.notes["limit"])
+        return
+    for index in range(done, count):
         curve, place = divmod(index, len(points))
         if curve and not place and "first" in progress.solutions:
             progress.go_back(solver, "first")
-        biasing.apply(analysis.bias | curves[curve] | points[place])
+        if limits and len(points) == 1 and not limits.is_set:  # the way there is all that it can mean
+            biasing.apply({})
+            limits.start(read(solver).row)
+        if limits and limits.is_set:
+            apply_within(solver, biasing, analysis.bias | curves[curve] | points[place], limits)
+        else:
+            biasing.apply(analysis.bias | curves[curve] | points[place])
         if analysis.family and not place:
             progress.keep(solver, "first")
-        yield
+        reading = read(solver)
+        if limits.note(reading.row):
+            progress.notes["points"] = index + 1
+            yield reading._replace(is_last=True, limit=progress.notes["limit"])
+            return
+        yield reading._replace(is_last=index + 1 == count)
 
 
 def dc(solver: DeviceSolver, biasing: Biasing, analysis: Dc, progress: Progress) -> Iterator[Reading]:
-    for _ in sweep_points(solver, biasing, analysis, progress, progress.rows):
-        yield read(solver)._replace(is_last=progress.rows + 1 == analysis.rows())
+    yield from sweep_points(solver, biasing, analysis, progress, progress.rows)
 
 
 def _is_unstable_however_driven(solver: DeviceSolver, biasing: Biasing, contact: int) -> bool:
@@ -103,6 +121,8 @@ def trace(solver: DeviceSolver, biasing: Biasing, analysis: Trace, progress: Pro
         event = curve.step(until, either_sign=until.voltage is not None)
         if _is_unstable_however_driven(solver, biasing, contact):
             event = _retrace(solver, biasing, start, analysis, event)
+            curve = ArcLength(solver, contact, curve.heading, analysis.step, control.TIGHT)
+        if biasing.set_switches():
             curve = ArcLength(solver, contact, curve.heading, analysis.step, control.TIGHT)
         notes |= {"heading": asdict(curve.heading), "ended": event == "end"}
         yield read(solver)._replace(is_turning_point=event == "fold", is_last=event == "end")

@@ -40,6 +40,7 @@ class Stepper:
         occupations: np.ndarray | None,
     ) -> None:
         """`start` is the solution at time zero. The solver's point may be later, with its traps' `occupations`."""
+        self._is_fresh = True  # with no history
         self._solver, self._drives, device = solver, drives, solver.device
         self.amounts, self._deferred = Amounts(device, start, swing), Deferred()
         self._dm = device.section.extended("stored", self.amounts.stored_count)
@@ -133,8 +134,9 @@ class Stepper:
             if is_reached:
                 raise ConvergenceError(f"-{name} has ended the transient at {ts.getTime():.6g} s, before its last row")
         self._ends_on_row = ends_on_row
-        self._last = self._y.array_r.copy()
-        self._absolute.array[:] = self.amounts.tolerances(self._last, self._tolerance, self._floor)
+        self._last, self._before = self._y.array_r.copy(), (solver.point, self._rates, self._is_fresh)
+        self._is_fresh = False
+        self._absolute.array[:] = self.amounts.tolerances(self._last, self._tolerance, self._floor, length)
         ts.setTolerances(0.0, self._absolute)
         ts.setTimeStep(min(length, left))
         with solver.options.blamed():
@@ -149,6 +151,17 @@ class Stepper:
             problem = f"the temperature passes {control.HOTTEST_TRANSIENT:g} K, where no material law holds"
             raise ConvergenceError(f"at {ts.getTime():.6g} s, {problem}; end the transient sooner")
         ts.monitor(ts.getStepNumber(), ts.getTime(), self._y)
+
+    def restart(self) -> None:
+        self.ts.restartStep()
+        self._is_fresh = True
+
+    def take_back(self) -> None:
+        """The last step."""
+        self.ts.rollBack()
+        self._solver.point, self._rates, was_fresh = self._before
+        if was_fresh:
+            self.restart()
 
     def occupations(self) -> np.ndarray:
         return self.amounts.occupations(self._y.array_r)

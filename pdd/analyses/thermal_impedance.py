@@ -5,11 +5,10 @@ that temperature. Solutions of (K + s·C)·θ = H over the range of times span a
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import closing
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from pdd._parallel import total
 from pdd.analyses.biasing import Biasing
@@ -17,65 +16,34 @@ from pdd.analyses.device_solver import DeviceSolver
 from pdd.analyses.readings import Foster, Reading, read
 from pdd.analyses.steady import Progress
 from pdd.deck.analyses import ThermalImpedance
-from pdd.equations.state import TEMPERATURE
 from pdd.errors import ConvergenceError
 from pdd.solver.krylov import LinearFailure
-from pdd.solver.one_field import OneFieldSolver
-
-
-def _network(solver: DeviceSolver, stack: ExitStack) -> tuple[OneFieldSolver, PETSc.Mat, np.ndarray, np.ndarray]:
-    """A solver, K, the diagonal of C, and H."""
-    device = solver.device
-    unknowns, assembler = device.unknowns, device.assembler
-    assembler.load(solver.point.solution)
-    capacity, heat = np.zeros((2, unknowns.size))
-    for block in device.blocks[:-1]:
-        at = type(block.state.conditions)(*map(block.values, block.state.conditions))
-        np.add.at(
-            capacity,
-            block.dofs[:, TEMPERATURE],
-            block.values(block.state.volume) * block.state.material.value("heat_capacity", at),
-        )
-    for term in device.terms:
-        for (name, position), amount in term.reports().items():
-            np.add.at(heat, term.dofs((position, TEMPERATURE)), amount * name.endswith("_heat"))
-    heat_solver = OneFieldSolver(device, TEMPERATURE, solver.options, "thermal_")
-    stack.callback(heat_solver.close)
-    assembler.write_links(link for term in device.terms for link in term.conductances(of_heat=True))
-    conduction = heat_solver.matrix.copy()
-    stack.callback(conduction.destroy)
-    return heat_solver, conduction, capacity[heat_solver.dofs], heat[heat_solver.dofs]
+from pdd.solver.linear_heat import LinearHeat
 
 
 def _modes(solver: DeviceSolver, times: list[float] | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times, and the rise at the hot spot as a sum of amplitude·(1 - exp(-rate·t))."""
-    with ExitStack() as stack:
-        heat_solver, conduction, capacity, heat = _network(solver, stack)
-        vector, product = conduction.createVecs()
-        stack.callback(vector.destroy)
-        stack.callback(product.destroy)
-        rise = heat_solver.solve(heat, 1e-10)
-        stored, dissipated = total(solver.comm, [rise @ (capacity * rise), rise @ heat])
+    solver.device.assembler.load(solver.point.solution)
+    with closing(LinearHeat(solver.device, solver.options)) as linear:
+        heat, rise = linear.heat, linear.solve(0.0)
+        stored, dissipated = total(solver.comm, [rise @ linear.stored(rise), rise @ heat])
         if not dissipated > 0:
             raise ConvergenceError(
                 "the device makes no heat at this bias; give the analysis a bias that dissipates power"
             )
         decade = np.ceil(np.log10(stored / dissipated))
-        grid = np.array(times) if times else 10 ** (decade + np.arange(-48, 9) / 8)
+        span = 48 + 24 * bool(len(linear.faces))  # in eighths of a decade: a package is far slower than its die
+        grid = np.array(times) if times else 10 ** (decade + np.arange(-span, 9) / 8)
         first = np.log10(min(grid[grid > 0].min(initial=1e30), 10 ** (decade - 3)))
         basis, conducted = np.zeros((0, len(heat))), np.zeros((0, len(heat)))
         for shift in (0, *10 ** -np.arange(decade + 0.5, max(first, decade - 12) - 1, -1 / 3)):
-            conduction.copy(heat_solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            vector.array[:] = shift * capacity
-            heat_solver.matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
-            new = heat_solver.solve(heat, 1e-10)
-            size = total(solver.comm, [new @ (capacity * new)])[0]
+            new = linear.solve(shift)
+            size = total(solver.comm, [new @ linear.stored(new)])[0]
             for _ in range(2):
-                new = new - total(solver.comm, basis @ (capacity * new)) @ basis
-            if (left := total(solver.comm, [new @ (capacity * new)])[0]) > 1e-16 * size:
-                vector.array[:] = new / np.sqrt(left)
-                conduction.mult(vector, product)
-                basis, conducted = np.vstack([basis, vector.array_r]), np.vstack([conducted, product.array_r])
+                new = new - total(solver.comm, basis @ linear.stored(new)) @ basis
+            if (left := total(solver.comm, [new @ linear.stored(new)])[0]) > 1e-16 * size:
+                new = new / np.sqrt(left)
+                basis, conducted = np.vstack([basis, new]), np.vstack([conducted, linear.conducted(new)])
     rates, shapes = np.linalg.eigh(total(solver.comm, basis @ conducted.T))
     hottest: Any = (rise.max(), basis[:, rise.argmax()].tolist()) if len(rise) else (-np.inf, [])
     at_hot_spot = np.array(max(solver.comm.allgather(hottest))[1])

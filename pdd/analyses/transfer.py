@@ -18,11 +18,12 @@ class Snapshot(NamedTuple):
 
     sites: np.ndarray  # (site, field), of this rank's own sites
     terminals: np.ndarray  # (terminal, field)
+    lumped: np.ndarray  # the circuit's own unknowns
 
 
 def snapshot(device: Device, solution: np.ndarray) -> Snapshot:
     mesh, by_site = device.mesh.local, np.append(solution, 0.0)[device.unknowns.dofs]
-    return Snapshot(by_site[: mesh.owned_sites], by_site[device.layout.terminals])
+    return Snapshot(by_site[: mesh.owned_sites], by_site[device.layout.terminals], solution[device.unknowns.lumped])
 
 
 def interpolated(device: Device, stencil: Stencil, source: Snapshot) -> np.ndarray:
@@ -43,6 +44,8 @@ def interpolated(device: Device, stencil: Stencil, source: Snapshot) -> np.ndarr
     solution, dofs = np.zeros(device.unknowns.size + 1), device.unknowns.dofs
     solution[dofs[: len(by_site)]] = by_site
     solution[dofs[device.layout.terminals]] = source.terminals
+    if len(source.lumped) == len(device.unknowns.lumped):
+        solution[device.unknowns.lumped] = source.lumped
     return device.unknowns.with_ghosts(solution)
 
 

@@ -1,15 +1,20 @@
-"""The transient analysis: from a steady state, with steps that land on every corner and every row."""
+"""The transient analysis: from a steady state, with steps that land on every corner, row, flip and limit."""
 
+import bisect
 import math
 from collections.abc import Iterator
 from contextlib import closing
 
+import numpy as np
+
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.limits import Limits
 from pdd.analyses.readings import Reading, read_instant
 from pdd.analyses.steady import Progress
 from pdd.analyses.stepper import Stepper
-from pdd.deck.analyses import Setting, Transient
+from pdd.deck.analyses import MAX_ROWS, Setting, Transient
+from pdd.errors import ConvergenceError
 from pdd.solver import control
 from pdd.solver.terminal_equations import Drives
 
@@ -19,56 +24,155 @@ def _settings(analysis: Transient, time: float) -> dict[str, Setting]:
 
 
 def transient(solver: DeviceSolver, biasing: Biasing, analysis: Transient, progress: Progress) -> Iterator[Reading]:
-    notes = progress.notes
+    notes, holds = progress.notes, [source for source in solver.device.model.wiring.driven if source.held]
     if "time" not in notes:
-        biasing.apply(analysis.bias | _settings(analysis, 0.0))
+        biasing.apply(analysis.bias | _settings(analysis, 0.0) | {hold.name: hold.held for hold in holds if hold.held})
         solver.point = solver.polish(control.TIGHT, to_last_digit=True) or solver.point  # or it would drift at rest
         progress.keep(solver, "start")
         notes |= {"time": 0.0, "excursions": {}}
-    if progress.rows < len(analysis.times):
-        yield from _rows(solver, analysis, progress)
+    if "limit" not in notes and notes.get("times", progress.rows) < len(analysis.times):
+        with closing(_Run(solver, analysis, progress)) as run:
+            yield from run.rows()
     if analysis is not solver.device.model.analysis[-1]:  # the next analysis needs a steady state
         progress.go_back(solver, "start")
-        biasing.apply(_settings(analysis, analysis.times[-1]))
+        biasing.apply(_settings(analysis, notes["time"]) | {hold.name: hold.setting for hold in holds})
 
 
-def _rows(solver: DeviceSolver, analysis: Transient, progress: Progress) -> Iterator[Reading]:
-    notes, waveforms = progress.notes, analysis.waveform
+class _Run:
+    """The notes hold all of its state between steps, for checkpoints. Format 1 has only the time and the excursions."""
 
-    def drives(time: float) -> Drives:
-        found, solver.device.factors[:] = solver.point.drives, solver.device.factors_at(time)
-        for name, waveform in waveforms.items():
-            hold = solver.at_current if waveform.is_current else solver.at_voltage
-            found = hold(found, solver.contacts.index(name), waveform(time))
+    def __init__(self, solver: DeviceSolver, analysis: Transient, progress: Progress) -> None:
+        self._solver, self._analysis, self._progress, self._notes = solver, analysis, progress, progress.notes
+        model, waveforms = solver.device.model, analysis.waveform.values()
+        self._limits = Limits(analysis.until, progress.notes, solver.warn)
+        self._released = {source.name: source.released for source in model.wiring.driven if source.released}
+        self._flips: dict[str, Setting] = {}  # of the switches, for the next step
+        moving = [*waveforms, *(entry.waveform for entry in model.generation if entry.waveform)]
+        self._corners = sorted({corner for w in moving for corner in w.corners(analysis.times[-1])})
+        self._longest = min((waveform.longest_step() for waveform in moving), default=math.inf)
+        swings = [control.CURRENT_DRIVE_SWING if w.is_current else w.swing() for w in waveforms]
+        start = progress.solutions["start"]
+        if self._released:
+            swings.append(max(np.abs(start[solver.device.driven_dofs]).max(), control.CURRENT_DRIVE_SWING))
+        swing = max([1e-4, *swings])
+        self._stepper = Stepper(solver, self._drives, analysis.tolerance, start, swing, progress.occupations)
+        self._stepper.amounts.excursions |= self._notes["excursions"]
+        self._stepper.ts.setTime(self._notes["time"])
+        self._step, self._is_corner = math.inf, True
+        self._notes.setdefault("times", progress.rows)
+        self._notes.setdefault("energies", [math.nan if self._notes["time"] else 0.0] * len(model.contacts))
+        self._notes.setdefault("powers", self._powers().tolist())
+
+    def _drives(self, time: float) -> Drives:
+        solver = self._solver
+        solver.device.factors[:] = solver.device.factors_at(time)
+        return solver.with_settings(solver.point.drives, _settings(self._analysis, time) | self._released | self._flips)
+
+    def _powers(self) -> np.ndarray:
+        point, dofs = self._solver.point, self._solver.device.voltage_dofs
+        return point.solution[dofs] * point.currents[: len(dofs)]
+
+    def _energies(self, time: float) -> np.ndarray:
+        """By the trapezoidal rule, with the solver's point at this time."""
+        return self._notes["energies"] + (time - self._notes["time"]) * (self._notes["powers"] + self._powers()) / 2
+
+    def _reading(self, time: float) -> Reading:
+        reading, contacts = read_instant(self._solver), self._solver.device.model.contacts.items()
+        pairs = zip(contacts, self._energies(time).tolist(), strict=True)
+        energies = {f"E_{name}": energy + 0.0 for (name, c), energy in pairs if c.is_electrical and np.isfinite(energy)}
+        return reading._replace(row={"time": time} | reading.row | energies)
+
+    def _margins(self, time: float) -> np.ndarray:
+        """Of the switches and then the limits: each has its event where it falls through zero."""
+        network = self._solver.device.network
+        switches = network.switch_margins(self._solver.point.solution) if network else np.zeros(0)
+        return np.r_[switches, self._limits.margins(self._reading(time).row) if self._limits else []]
+
+    def rows(self) -> Iterator[Reading]:
+        notes, times = self._notes, self._analysis.times
+        if self._limits and not self._limits.is_set:
+            self._limits.start(self._reading(notes["time"]).row)
+        # A resumed point lacks its rates, so its margins are those that were noted.
+        notes.setdefault("margins", self._margins(notes["time"]).tolist())
+        is_due = self._analysis.reports_steps and not self._progress.rows  # the start is a row too
+        while notes["times"] < len(times) and "limit" not in notes:
+            asked = times[notes["times"]]
+            if not is_due and notes["time"] < asked * (1 - control.SAME_TIME):
+                self._advance(asked)
+            is_asked, is_due = notes["time"] >= asked * (1 - control.SAME_TIME), False
+            is_limit = self._limits and min(notes["margins"][-len(self._analysis.until) :]) <= control.LIMIT_TOLERANCE
+            if not (is_asked or is_limit or self._analysis.reports_steps):
+                self._solver.on_move()
+                continue
+            if self._progress.rows >= 10 * MAX_ROWS:
+                raise ConvergenceError(f"every_step has made {10 * MAX_ROWS:,} rows, the limit; give times alone")
+            reading = self._reading(notes["time"])
+            notes["times"] += is_asked
+            flows = reading.energy_balance * reading.largest_flow, reading.largest_flow
+            notes["flows"] = lost, largest = np.maximum(notes.get("flows", 0), flows).tolist()
+            reading = reading._replace(energy_balance=lost / (largest or 1))
+            is_last = self._limits.note(reading.row) or notes["times"] == len(times)
+            reading.row["time"] = asked if is_asked else notes["time"]
+            has_fields = is_asked or is_last or self._analysis.fields == "hottest"
+            yield reading._replace(
+                is_last=is_last, has_new_fields=has_fields, is_asked=is_asked or is_last, limit=notes.get("limit")
+            )
+
+    def _advance(self, asked: float) -> None:
+        """One step, which goes no further than the time that is asked for."""
+        notes, stepper, now = self._notes, self._stepper, self._notes["time"]
+        k = bisect.bisect(self._corners, now * (1 + control.SAME_TIME))
+        left = min([asked, *self._corners[k : k + 1]]) - now
+        self._flip()
+        if self._is_corner or self._flips or (k and self._corners[k - 1] >= now * (1 - control.SAME_TIME)):
+            stepper.restart()  # what came before says nothing of what follows
+            self._step = stepper.given_step or min(self._step, control.FIRST_TIME_STEP * min(left, self._longest))
+        margins = self._step_to_event(left / max(1, math.ceil(left / min(self._step, self._longest) - 1e-6)), asked)
+        time, self._is_corner = stepper.ts.getTime(), False
+        energies, powers = self._energies(time).tolist(), self._powers().tolist()
+        notes |= {"time": time, "excursions": dict(stepper.amounts.excursions), "margins": margins.tolist()}
+        notes |= {"energies": energies, "powers": powers}
+        self._progress.occupations = stepper.occupations() if self._solver.device.model.traps else None
+
+    def _flip(self) -> None:
+        solver, network = self._solver, self._solver.device.network
+        due = network.switch_drives[network.switch_margins(solver.point.solution) < 0].tolist() if network else []
+        self._flips = {solver.contacts[k]: Setting(voltage=1 - solver.point.drives[k].value) for k in due}
+        self._notes["flips"] = (self._notes.get("flips", 0) + 1) * bool(due)
+        if self._notes["flips"] > control.MOST_FLIPS:
+            name = solver.contacts[due[0]].strip()
+            raise ConvergenceError(
+                f"at {self._notes['time']:.6g} s, switch {name} flips to and fro; give it VH above 0"
+            )
+
+    def _step_to_event(self, length: float, asked: float) -> np.ndarray:
+        """A step that passes an event is taken back. The Illinois method finds one that ends just past it."""
+        stepper, now, before = self._stepper, self._notes["time"], np.abs(self._notes["margins"])
+        is_row = self._analysis.reports_steps or any(name[0] not in "TtVv" for name in self._analysis.until)
+        stepper.step(length, is_row or now + length >= asked * (1 - control.SAME_TIME))
+        self._step = self._step if stepper.is_fixed else stepper.ts.getTimeStep()
+        found = self._margins(stepper.ts.getTime())
+        is_limit = np.arange(len(found)) >= len(found) - len(self._analysis.until)
+        if not ((found < 0) | (is_limit & (found <= control.LIMIT_TOLERANCE))).any():
+            return found
+        allowed = np.where(is_limit, control.LIMIT_TOLERANCE, control.SWITCH_TOLERANCE * (before - found))
+        low, high, f_low, f_high, side = 0.0, stepper.ts.getTime() - now, before, found, 0
+        for left in reversed(range(control.MOST_LIMIT_STEPS)):
+            is_past = f_high < 0
+            shares = ((f_low + allowed / 2) / (f_low - f_high))[is_past]
+            is_jump = high - low < control.SWITCH_TOLERANCE * length / 100 or not left
+            aim = high if is_jump else low + (high - low) * float(np.clip(shares.min(initial=1), 1e-3, 1))
+            stepper.take_back()
+            stepper.step(aim, True)
+            found = self._margins(stepper.ts.getTime())
+            is_short = stepper.ts.getTime() < (now + aim) * (1 - control.SAME_TIME)  # for the sake of its error
+            if (found >= 0).all() and not (is_short or is_jump):
+                low, f_low, f_high, side = aim, found, f_high / (2 if side > 0 else 1), 1
+            elif (found < -np.abs(allowed)).any() and not is_jump:
+                high, f_high, f_low, side = stepper.ts.getTime() - now, found, f_low / (2 if side < 0 else 1), -1
+            else:
+                break
         return found
 
-    moving = [*waveforms.values(), *(entry.waveform for entry in solver.device.model.generation if entry.waveform)]
-    corners = sorted({corner for w in moving for corner in w.corners(analysis.times[-1])}, reverse=True)
-    longest = min((waveform.longest_step() for waveform in moving), default=math.inf)
-    swing = max([1e-4, *(control.CURRENT_DRIVE_SWING if w.is_current else w.swing() for w in waveforms.values())])
-    with closing(
-        Stepper(solver, drives, analysis.tolerance, progress.solutions["start"], swing, progress.occupations)
-    ) as stepper:
-        ts, step, is_corner = stepper.ts, math.inf, True
-        stepper.amounts.excursions |= notes["excursions"]
-        ts.setTime(notes["time"])
-        for time in analysis.times[progress.rows :]:
-            while (now := notes["time"]) < time * (1 - control.SAME_TIME):
-                while corners and corners[-1] <= now * (1 + control.SAME_TIME):
-                    is_corner, _ = True, corners.pop()
-                left = min([time, *corners[-1:]]) - now
-                if is_corner:  # what came before says nothing of what follows
-                    ts.restartStep()
-                    step, is_corner = (
-                        stepper.given_step or min(step, control.FIRST_TIME_STEP * min(left, longest)),
-                        False,
-                    )
-                length = left / max(1, math.ceil(left / min(step, longest) - 1e-6))
-                stepper.step(length, now + length >= time * (1 - control.SAME_TIME))
-                step = step if stepper.is_fixed else ts.getTimeStep()
-                notes |= {"time": ts.getTime(), "excursions": dict(stepper.amounts.excursions)}
-                progress.occupations = stepper.occupations() if solver.device.model.traps else None
-                if notes["time"] < time * (1 - control.SAME_TIME):  # a row's currents need this step's rates
-                    solver.on_move()
-            reading = read_instant(solver)
-            yield reading._replace(row={"time": time} | reading.row, is_last=time == analysis.times[-1])
+    def close(self) -> None:
+        self._stepper.close()

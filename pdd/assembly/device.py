@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,15 +21,35 @@ from pdd.equations.ledger import Application
 from pdd.equations.state import FERMI, HOLES, TEMPERATURE
 from pdd.mesh.distribution.plex import DistributedMesh
 
+if TYPE_CHECKING:
+    from pdd.assembly.network import Network
+
+
+def _network(model: Model) -> "Network | None":
+    if not model.wiring.elements:
+        return None
+    from pdd.assembly.network import Network  # scipy's import would be a tenth of a small run
+
+    return Network(model)
+
 
 class Device:
     def __init__(self, model: Model, mesh: DistributedMesh, extra: Iterable[Application] = ()) -> None:
         self.model, self.mesh, self.comm = model, mesh, mesh.comm
         self.layout = layout = Layout(model, mesh.local)
-        self.unknowns = unknowns = Unknowns(mesh, layout.node, layout.label)
+        self.network = network = _network(model)
+        lumped = network.size - len(network.ports) if network else 0
+        self.unknowns = unknowns = Unknowns(mesh, layout.node, layout.label, lumped)
         self.section = Section(mesh, unknowns, layout.node)
         self.voltage_dofs = unknowns.dofs[layout.terminals[: len(model.contacts)], FERMI]
-        self.sink_dofs = unknowns.dofs[layout.terminals, TEMPERATURE]
+        self.face_dofs = unknowns.dofs[layout.terminals, TEMPERATURE]
+        # What an analysis sets: the sources too, and the far end of a contact's thermal network in place of its face.
+        self.driven_dofs, self.sink_dofs = self.voltage_dofs, self.face_dofs.copy()
+        if network:
+            ports = [(self.face_dofs if is_heat else self.voltage_dofs)[k] for k, is_heat in network.ports]
+            network.dofs[:] = np.insert(unknowns.lumped, network.own, ports)
+            self.driven_dofs = np.r_[self.voltage_dofs, network.dofs[network.driven]]
+            self.sink_dofs[[k for k, is_heat in network.ports if is_heat]] = network.dofs[network.equations :]
         # A rate is shift[0]·(amount - past), and so 0 in a steady state. The other two are set by `harmonic`.
         self.shift = np.zeros(3)
         self._solution = np.zeros(unknowns.size)
@@ -59,10 +80,15 @@ class Device:
             self.model.physics.light_escape is not None
         )
         sums = dict.fromkeys(names, 0.0)
-        for term in (term for term in self.terms if term.ledger.totals):
+        for term in (term for term in self.terms if term.ledger.totals and not term.stores):
             for name, values in term.totals().items():
                 sums[name] += values[: term.counted].sum()
         return dict(zip(sums, total(self.comm, list(sums.values())).tolist(), strict=True)) if sums else {}
+
+    def stored_power(self) -> np.ndarray:
+        """Collective. In a time step, what goes into heat capacities, carriers and fields; and the sum of the sizes."""
+        parts = [term.totals().get("stored", np.zeros(0))[: term.counted] for term in self.storage_terms]
+        return total(self.comm, [sum(part.sum() for part in parts), sum(np.abs(part).sum() for part in parts)])
 
     def _block(self, medium: int) -> Block:
         layout = self.layout

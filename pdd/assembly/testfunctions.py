@@ -128,7 +128,7 @@ def check_connections(device: Device) -> None:
     networks = [(CARRIERS, device.voltage_dofs, "electrical contact", "add a contact, or set heat_only = true")]
     if model.physics.self_heating:
         remedy = "give it a contact with a finite thermal_resistance, or set physics.self_heating = false"
-        networks.append(((TEMPERATURE,), device.sink_dofs, "heat sink", remedy))
+        networks.append(((TEMPERATURE,), device.face_dofs, "heat sink", remedy))
     for fields, seeds, what, remedy in networks:
         links = (
             Graph(term.dofs(a), term.dofs(b), np.ones(len(term.rows)))

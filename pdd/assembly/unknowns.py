@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdd.equations.layout import ABSENT
-from pdd.equations.state import FIELDS, POTENTIAL
+from pdd.equations.state import FERMI, FIELDS, POTENTIAL
 from pdd.mesh.distribution.plex import DistributedMesh
 
 
@@ -20,11 +20,17 @@ class Unknowns:
     There is a split for each field. The terminals' unknowns are in the potential's.
     """
 
-    def __init__(self, mesh: DistributedMesh, node: np.ndarray, label: np.ndarray) -> None:
+    def __init__(self, mesh: DistributedMesh, node: np.ndarray, label: np.ndarray, lumped: int = 0) -> None:
         """`node` and `label` are (site, field): the node whose unknown it is, and which of that node's.
 
-        The terminals are the last sites. They belong to the node -1, which the first rank with any nodes owns.
+        The terminals are the last sites. They belong to the node -1, which the first rank with any nodes owns. So do
+        the `lumped` unknowns of the circuit, which have no site.
         """
+        sites = len(node)
+        if lumped:
+            more = np.full((lumped, len(FIELDS)), ABSENT, label.dtype)
+            more[:, FERMI] = label.max() + 1 + np.arange(lumped)
+            node, label = np.r_[node, np.full(more.shape, -1, node.dtype)], np.r_[label, more]
         self.comm, local = mesh.comm, mesh.local
         width = int(label.max()) + 1
         present = label != ABSENT
@@ -60,7 +66,7 @@ class Unknowns:
         order = np.r_[np.argsort(split[: self.owned], kind="stable"), self.owned : self.size + 1]
         new = np.empty(len(order), np.int32)
         new[order] = np.arange(len(order))
-        self.dofs = new[dofs]
+        self.dofs, self.lumped = new[dofs[:sites]], new[dofs[sites:, FERMI]]
         self.field, self.split, self.is_terminal = (values[order[:-1]] for values in (field, split, is_terminal))
         self.place, self.number = (values[order[:-1]].astype(PETSc.IntType) for values in (place, number))
         self.owned_terminals = np.flatnonzero(self.is_terminal[: self.owned])

@@ -84,7 +84,7 @@ class Analysis(Table):
     name: Annotated[str, AfterValidator(_file_name)]
     type: str = "dc"
     bias: dict[str, Bias] = {}
-    fields: Annotated[str, one_of("all", "last", "none")] = "all"
+    fields: Annotated[str, one_of("all", "last", "hottest", "none")] = "all"
 
     def contacts(self) -> Iterator[tuple[Key, str, bool]]:
         """The contacts that are named: the key, the name, and whether a current is forced through it."""
@@ -96,9 +96,35 @@ class Analysis(Table):
         return None
 
 
+_COLUMN_UNITS = {
+    "time": "s",
+    "frequency": "Hz",
+    "f_T": "Hz",
+    "Z_th": "K/W",
+    "h21": "",
+    "instabilities": "",
+    "Vp(": "deg",
+}
+_COLUMN_UNITS |= {"V": "V", "I": "A", "T": "K", "Q": "W", "P": "W", "E": "J", "G": "S", "C": "F", "v": "V", "i": "A"}
+
+
+def column_unit(name: str) -> str:
+    return next((unit for start, unit in _COLUMN_UNITS.items() if name.startswith(start)), "")
+
+
+def _in_column_units(limits: Any) -> Any:
+    if not isinstance(limits, dict):
+        raise ValueError("must be a table of columns and their limits, such as { T_max = 900 }")
+    return {name: convert(value, column_unit(str(name))) for name, value in limits.items()}
+
+
+Limits = Annotated[dict[str, float], BeforeValidator(_in_column_units), WithJsonSchema({"type": "object"})]
+
+
 class Dc(Analysis):
     sweep: Sweep | None = None
     family: Sweep | None = None
+    until: Limits = {}
 
     @model_validator(mode="after")
     def _check(self) -> Dc:
@@ -214,19 +240,19 @@ class Transient(Analysis):
     waveform: dict[str, AnyWaveform] = {}
     times: Times
     tolerance: Annotated[float, Unit(least=1e-8, most=0.1)] = 2e-5
+    until: Limits = {}
+    every_step: bool | None = None
 
-    @model_validator(mode="after")
-    def _check(self) -> Transient:
-        if any(waveform.cycles(self.times[-1]) > MAX_ROWS for waveform in self.waveform.values()):
-            raise ValueError(f"a waveform has more than {MAX_ROWS:,} periods before the last time, which is the limit")
-        return self
+    @property
+    def reports_steps(self) -> bool:
+        return self.fields == "hottest" if self.every_step is None else self.every_step
 
     def contacts(self) -> Iterator[tuple[Key, str, bool]]:
         yield from super().contacts()
         yield from ((("waveform", name), name, waveform.is_current) for name, waveform in self.waveform.items())
 
-    def rows(self) -> int:
-        return len(self.times)
+    def rows(self) -> int | None:
+        return None if self.reports_steps else len(self.times)
 
 
 class ThermalImpedance(Analysis):

@@ -40,7 +40,7 @@ def _extended_key(old: dict[str, Any], new: dict[str, Any]) -> str | None:
 
 def changed_keys(old: dict[str, Any], new: dict[str, Any], begun: int) -> Iterator[Key]:
     """Those that matter, if this many analyses have begun. The last of these may get more rows after its old ones."""
-    ignored = {"title": None, "analysis": None}
+    ignored = dict.fromkeys(("title", "analysis", "parameters", "measures"))
     yield from _differences(old | ignored, new | ignored)
     if len(new["analysis"]) < begun:
         yield ("analysis",)

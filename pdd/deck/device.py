@@ -150,7 +150,29 @@ def _resistance(infinite: bool) -> tuple[Any, ...]:
 Resistivity = Annotated[float, Unit("ohm cm^2", least=0)]
 
 
-_THERMAL_KEYS = ("temperature", "thermal_resistance", "convection", "emissivity")
+_NETWORKS = ("foster", "cauer", "thermal_network")
+_THERMAL_KEYS = ("temperature", "thermal_resistance", "convection", "emissivity", *_NETWORKS)
+
+
+class FosterStage(Table):
+    R: Annotated[float, Unit("K/W", above=0)]
+    tau: Annotated[float, Unit("s", least=0)]
+
+
+class CauerStage(Table):
+    R: Annotated[float, Unit("K/W", above=0)]
+    C: Annotated[float, Unit("J/K", least=0)]
+
+
+class CircuitTable(Table):
+    netlist: str | None = None
+    file: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> CircuitTable:
+        if bool(self.netlist) == bool(self.file):
+            raise ValueError("give either netlist or file")
+        return self
 
 
 class Contact(Shaped):
@@ -164,9 +186,17 @@ class Contact(Shaped):
     thermal_resistance: Annotated[ThermalResistance, *_resistance(infinite=True)] = ThermalResistance()
     convection: Annotated[float, Unit("W/(cm^2 K)", least=0, most=1e6)] = 0.0
     emissivity: Fraction = 0.0
+    foster: Annotated[list[FosterStage], Field(min_length=1, max_length=100)] | None = None
+    cauer: Annotated[list[CauerStage], Field(min_length=1, max_length=100)] | None = None
+    thermal_network: str | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Contact:
+        networks = [key for key in _NETWORKS if getattr(self, key)]
+        if len(networks) > 1:
+            raise ValueError(f"has one thermal network: give {' or '.join(networks)}")
+        if networks and (self.is_exposed or not self.is_heat_sink):
+            raise ValueError(f"{networks[0]} needs a finite thermal_resistance, and no convection or emissivity")
         if self.is_exposed and "thermal_resistance" in self.model_fields_set and not self.thermal_resistance:
             raise ValueError("an ideal heat sink leaves nothing to convection and radiation; remove thermal_resistance")
         if self.type in ("gate", "schottky") and self.work_function is None:

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PrivateAttr
+from pydantic import BeforeValidator, Field, PrivateAttr, WithJsonSchema
 
 from pdd._tables import Table
 from pdd.deck.analyses import AnyAnalysis
-from pdd.deck.device import Contact, Interface, Physics, Region
+from pdd.deck.circuit.wiring import Circuit
+from pdd.deck.device import CircuitTable, Contact, Interface, Physics, Region
 from pdd.deck.distributions import Distribution, HeatSource, Trap
 from pdd.deck.generation import Generation
 from pdd.deck.mesh import Mesh
@@ -37,6 +38,7 @@ SWITCHES = {
 
 class Model(Table):
     title: str = ""
+    parameters: dict[str, Annotated[Any, WithJsonSchema({"type": ["number", "string"]})]] = {}
     mesh: Mesh
     physics: Physics = Physics()
     materials: dict[str, Annotated[Material, BeforeValidator(library.complete)]] = {}
@@ -47,14 +49,20 @@ class Model(Table):
     heat_sources: list[HeatSource] = []
     interfaces: dict[str, Interface] = {}
     contacts: Annotated[dict[str, Contact], Field(min_length=1, max_length=200)]
+    circuit: CircuitTable | None = None
     analysis: list[AnyAnalysis] = []
 
     _source: Source = PrivateAttr()
+    _wiring: Circuit = PrivateAttr()
     _found: dict[str, Material] = PrivateAttr(default_factory=dict)
 
     @property
     def source(self) -> Source:
         return self._source
+
+    @property
+    def wiring(self) -> Circuit:
+        return self._wiring
 
     def material(self, name: str) -> Material:
         """One of the deck's own or a built-in, in any letter case. Raises ValueError if there is none."""
@@ -120,7 +128,7 @@ class Model(Table):
 
     def input_files(self) -> list[Path]:
         names = [self.mesh.file, *(entry.table for entry in (*self.doping, *self.traps))]
-        return [Path(self.source.name), *map(self.source.locate, filter(None, names))]
+        return [Path(self.source.name), *map(self.source.locate, filter(None, names)), *self.wiring.files]
 
     def located_tables(self) -> Iterator[tuple[Key, Any]]:
         """All that may have a shape."""

@@ -53,6 +53,7 @@ def undefined_names(tables: dict[str, Any]) -> Iterator[Problem]:
             yield ("traps", k, "interface"), f'no interface "{name}"; {suggestion(name, interfaces, "interfaces")}'
     for what, uses in (("region", _used_regions(tables)), ("contact", _used_contacts(tables))):
         known = [name for name in _entries(tables, f"{what}s") if isinstance(name, str)]
-        for key, name in uses if known else ():
+        may_be_source = what == "contact" and "circuit" in tables
+        for key, name in uses if known and not may_be_source else ():
             if isinstance(name, str) and name not in known:
                 yield key, f'no {what} "{name}"; {suggestion(name, known, f"{what}s")}'

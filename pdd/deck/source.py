@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pdd._tables import suggestion
+from pdd.deck.parameters import Parameters
 from pdd.deck.text import read_text
 from pdd.errors import InputError
 
@@ -112,9 +113,19 @@ class Source:
         """A file that the deck names, with slashes of either kind."""
         return self.folder / name.replace("\\", "/")
 
-    def json_tables(self) -> dict[str, Any]:
+    @cached_property
+    def values(self) -> dict[str, Any]:
+        """The tables, with the value of each formula in its place."""
+        values, problems = Parameters(self.tables).resolved()
+        self.refuse(problems)
+        return values
+
+    def json_tables(self, as_written: bool = False) -> dict[str, Any]:
         """The tables as strict JSON holds them: infinity becomes "inf", and a Python function its name."""
-        text = json.dumps(self.tables, default=lambda function: getattr(function, "__name__", "function"))
+        text = json.dumps(
+            self.tables if as_written else self.values,
+            default=lambda function: getattr(function, "__name__", "function"),
+        )
         return json.loads(text, parse_constant=lambda name: str(float(name)))
 
     def describe(self, key: Key, message: str) -> str:

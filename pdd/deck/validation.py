@@ -7,7 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import ValidationError
 
-from pdd.deck.analyses import MAX_ROWS, Transient
+from pdd.deck.analyses import MAX_ROWS, Ac, Dc, Transient
+from pdd.deck.circuit.driving import driven, name_problems
+from pdd.deck.circuit.wiring import Circuit
+from pdd.deck.columns import columns, spelt
 from pdd.deck.device import Region
 from pdd.deck.model import SWITCHES, Model
 from pdd.deck.references import undefined_names
@@ -18,18 +21,43 @@ from pdd.materials.material import Material
 
 def validate(source: Source) -> Model:
     try:
-        model = Model.model_validate(source.tables)
+        model = Model.model_validate(source.values)
     except ValidationError as error:
         problems = [(found["loc"], found["msg"]) for found in error.errors()]
-        source.refuse([*problems, *undefined_names(source.tables)])
+        source.refuse([*problems, *undefined_names(source.values)])
         raise
     except RecursionError:
         raise source.error((), "its tables are nested too deeply") from None
     model._source = source
     checks = (_regions, _needs, _contacts, _analyses, _collisions)
-    source.refuse([*undefined_names(source.tables), *(problem for check in checks for problem in check(model))])
-    source.refuse(_models(model))
+    source.refuse([*undefined_names(source.values), *(problem for check in checks for problem in check(model))])
+    try:
+        model._wiring = wiring = Circuit(source, model.circuit, model.contacts, model.physics.self_heating)
+    except RecursionError:
+        raise source.error(("circuit",), "its parameters are nested too deeply") from None
+    source.refuse(name_problems(model))
+    model = model.model_copy(update={"analysis": [driven(wiring, a, not k) for k, a in enumerate(model.analysis)]})
+    source.refuse([*_models(model), *_limits(model)])
     return model
+
+
+def _limits(model: Model) -> Iterator[Problem]:
+    for k, analysis in enumerate(model.analysis):
+        named = [*(analysis.ports or ()), *dict(analysis.transistor or {}).values()] if isinstance(analysis, Ac) else []
+        for source in model.wiring.sources.values():
+            if source.name in named and source.is_stiff:
+                yield ("analysis", k), f'"{source.name}" is no port, since other elements set its voltage'
+            elif (
+                source.name in named
+                and source.setting.voltage is None
+                and model.wiring.elements[source.element].signal.small
+            ):
+                yield ("analysis", k), f'"{source.name}" is held at a voltage as a port, so remove its AC value'
+        for name in analysis.until if isinstance(analysis, Dc | Transient) else ():
+            try:
+                spelt(name, list(columns(model, Dc(name="steady") if analysis.type == "ac" else analysis)))
+            except ValueError as error:
+                yield ("analysis", k, "until", name), str(error)
 
 
 def _regions(model: Model) -> Iterator[Problem]:
@@ -98,14 +126,13 @@ def _idle_models(model: Model) -> Iterator[Problem]:
             if kinds[name] != "semiconductor":
                 yield ("generation", k, "absorption"), f'"{name}" is no semiconductor; for its heat, use a heat source'
     for k, analysis in enumerate(model.analysis):
-        end = analysis.times[-1] if isinstance(analysis, Transient) else 0.0
-        if any(entry.waveform and entry.waveform.cycles(end) > MAX_ROWS for entry in model.generation):
-            yield (
-                ("analysis", k, "times"),
-                f"a generation has more than {MAX_ROWS:,} periods by then, which is the limit",
-            )
-        is_moved = "waveform" in analysis.model_fields_set or any(entry.waveform for entry in model.generation)
-        if isinstance(analysis, Transient) and not is_moved:
+        if not isinstance(analysis, Transient):
+            continue
+        moving = [*analysis.waveform.values(), *(entry.waveform for entry in model.generation if entry.waveform)]
+        if any(waveform.cycles(analysis.times[-1]) > MAX_ROWS for waveform in moving):
+            yield ("analysis", k, "times"), f"a waveform has more than {MAX_ROWS:,} periods by then, which is the limit"
+        is_released = any(source.held for source in model.wiring.driven)
+        if not (moving or is_released or "waveform" in model.source.values["analysis"][k]):
             yield ("analysis", k, "waveform"), "is missing; add it"
 
 

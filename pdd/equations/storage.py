@@ -7,7 +7,7 @@ store then cancels before it is summed, with all its rounding, and the displacem
 import numpy as np
 
 from pdd.autodiff.expression import Real, equals
-from pdd.equations.bulk import carry_energy, displacement, space_charge
+from pdd.equations.bulk import carry_energy, displacement, peltier, space_charge
 from pdd.equations.charges import Bound
 from pdd.equations.ledger import Ledger
 from pdd.equations.state import CARRIERS, ELECTRONS, FERMI, POTENTIAL, TEMPERATURE, State
@@ -22,18 +22,27 @@ def _binding_rate(ledger: Ledger, bound: Bound) -> Real:
     return np.where(bound.occupied < bound.vacant, *rates)
 
 
+def store(ledger: Ledger, site: State, field: int, current: Real) -> None:
+    """A current that leaves a carrier's balance to be stored at its site."""
+    ledger.source(field, site, -current, is_measured=False)
+    ledger.measure((site, field), (site, POTENTIAL), current)
+    carry_energy(ledger, site, field, current)
+    if site.thermal_conductivity is not None:
+        ledger.total("stored", (site.carriers(field).quasi_fermi + peltier(site, field)) * current)
+
+
 def carriers(ledger: Ledger, site: State) -> None:
     for field in CARRIERS:
         rate = ledger.rate("density", site.carriers(field).density)
         rate = rate + sum(_binding_rate(ledger, bound) for bound in site.impurities.bound[field - ELECTRONS])
         current = site.carriers(field).band.charge * CHARGE * site.volume * rate
-        ledger.source(field, site, -current, is_measured=False)
-        ledger.measure((site, field), (site, POTENTIAL), current)
-        carry_energy(ledger, site, field, current)
+        store(ledger, site, field, current)
 
 
 def heat(ledger: Ledger, site: State) -> None:
-    ledger.source(TEMPERATURE, site, -site.volume * site.parameter("heat_capacity") * ledger.rate("rise", site.rise))
+    power = site.volume * site.parameter("heat_capacity") * ledger.rate("rise", site.rise)
+    ledger.source(TEMPERATURE, site, -power)
+    ledger.total("stored", power)
 
 
 def displacement_current(ledger: Ledger, k: State, l: State, coupling: Real) -> None:
@@ -43,9 +52,14 @@ def displacement_current(ledger: Ledger, k: State, l: State, coupling: Real) -> 
 # The charge on an electrode is what Poisson's equation lacks at its nodes. Its rate is the displacement current.
 
 
+def _charge(ledger: Ledger, metal: State, current: Real) -> None:
+    ledger.source(FERMI, metal, -current, is_measured=False)
+    ledger.total("stored", metal.fermi * current)
+
+
 def electrode_edge(ledger: Ledger, k: State, l: State, metal: State, coupling: Real) -> None:
-    ledger.source(FERMI, metal, -ledger.rate("charge", displacement(k, l, coupling)), is_measured=False)
+    _charge(ledger, metal, ledger.rate("charge", displacement(k, l, coupling)))
 
 
 def electrode_site(ledger: Ledger, site: State, metal: State) -> None:
-    ledger.source(FERMI, metal, ledger.rate("charge", space_charge(site)), is_measured=False)
+    _charge(ledger, metal, -ledger.rate("charge", space_charge(site)))

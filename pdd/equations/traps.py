@@ -7,10 +7,11 @@ import numpy as np
 
 from pdd.autodiff.expression import Real
 from pdd.deck.distributions import Trap
-from pdd.equations.bulk import carry_energy, recombine
+from pdd.equations.bulk import recombine
 from pdd.equations.layout import Layout
 from pdd.equations.ledger import Application, Ledger, apply
 from pdd.equations.state import CARRIERS, ELECTRONS, HOLES, POTENTIAL, State
+from pdd.equations.storage import store
 from pdd.physics import recombination
 from pdd.physics.constants import CHARGE
 from pdd.physics.impurities import Occupation, trap_occupation
@@ -44,10 +45,7 @@ def _lagging(ledger: Ledger, site: State, count: Real, level: list[Real], number
     taken = CHARGE * count * area * np.where(steady.filled < steady.empty, *rates)  # the smaller share has more digits
     ledger.source(POTENTIAL, site, steady.time * taken)
     for field in CARRIERS:
-        current = -taken * (steady.electron_share if field == ELECTRONS else steady.hole_share)
-        ledger.source(field, site, -current, is_measured=False)
-        ledger.measure((site, field), (site, POTENTIAL), current)
-        carry_energy(ledger, site, field, current)
+        store(ledger, site, field, -taken * (steady.electron_share if field == ELECTRONS else steady.hole_share))
 
 
 def _levels(layout: Layout, k: int, trap: Trap, sites: np.ndarray) -> tuple[list[Level], np.ndarray]:

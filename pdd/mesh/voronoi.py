@@ -55,7 +55,7 @@ class VoronoiMesh:
         return int(np.searchsorted(self.site_node, self.owned))
 
     def shown_volumes(self, semiconducting: np.ndarray) -> np.ndarray:
-        """By site, for output. At a semiconductor's surface only its side counts, since the densities are that side's."""
+        """By site, for output. At a semiconductor's surface only its side counts, as for the densities."""
         counts = semiconducting[self.site_region]
         return self.site_values["volume"] * (counts | (np.bincount(self.site_node, counts) == 0)[self.site_node])
 

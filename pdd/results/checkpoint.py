@@ -57,6 +57,7 @@ class Checkpoint:
             device.comm, np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(len(sites)), levels
         )
         self._deck = device.model.source.json_tables()
+        self._circuit = zlib.crc32(device.model.wiring.fingerprint().encode())
         # Sums that change with the mesh file, or with any file that the doping is read from.
         weight = mesh.site_values["volume"][: self._count] * (1 + mesh.site_number[: self._count] % 97)
         positions = np.abs(mesh.points[mesh.site_node[: self._count]]).sum(axis=1)
@@ -71,7 +72,10 @@ class Checkpoint:
             terminals[name] = by_site[device.layout.terminals].tolist()
         if occupations is not None:
             datasets["occupations"] = self._levels.to_file(occupations)
-        record = {"deck": self._deck, "moments": self._moments, "terminals": terminals, "state": state}
+        record: dict[str, Any] = {"deck": self._deck, "moments": self._moments, "terminals": terminals, "state": state}
+        if device.network:
+            record["lumped"] = {name: solution[device.unknowns.lumped].tolist() for name, solution in solutions.items()}
+            record |= {"circuit": self._circuit, "sources": [source.name for source in device.model.wiring.driven]}
         record["checksums"] = {
             name: device.comm.allgather((rows.start, len(rows.values), _checksum(rows.values)))
             for name, rows in datasets.items()
@@ -109,6 +113,7 @@ class Checkpoint:
             solution = np.zeros(device.unknowns.size + 1)
             solution[device.unknowns.dofs[: self._count]] = by_site
             solution[device.unknowns.dofs[device.layout.terminals]] = record["terminals"][name]
+            solution[device.unknowns.lumped] = record["lumped"][name] if device.network else 0
             solutions[name] = device.unknowns.with_ghosts(solution)
         return record["state"], solutions, None if occupations is None else self._levels.as_given(occupations)
 
@@ -120,5 +125,7 @@ class Checkpoint:
         problem = f"has changed since the run in {self._path.parent}; undo that, or start a new run with --from"
         begun = len(record["state"]["summary"]["analyses"])
         source.refuse((key, problem) for key in changed_keys(record["deck"], self._deck, begun))
+        if self._device.network and record.get("circuit") != self._circuit:
+            raise source.error(("circuit",), f"a file or a parameter that a circuit is made from {problem}")
         if not np.allclose(record["moments"], self._moments, rtol=1e-10, atol=0):
             raise source.error(("mesh",), f"a file that the mesh or the doping is read from {problem}")

@@ -8,6 +8,7 @@ from typing import Any
 from pdd.mesh.cells import place
 
 _LONGEST_SILENCE = 10.0  # s
+_UNSHOWN = ("Q_", "G_", "C_", "E_", "V(", "I(", "Vm(", "Vp(", "Vint_")  # the table has them
 
 
 class Console:
@@ -51,7 +52,7 @@ class Console:
             self._bar.update(self._task, description=bias)
 
     def row(self, row: dict[str, float]) -> None:
-        shown = {name: value for name, value in row.items() if name[:2] not in ("Q_", "G_", "C_")}
+        shown = {name: value for name, value in row.items() if not name.startswith(_UNSHOWN)}
         shown.pop("instabilities", None)  # each has its warning
         if not self._width:
             self._width = max(12, *map(len, shown))
@@ -79,6 +80,11 @@ def closing_lines(summary: dict[str, Any], folder: object) -> str:
         lines += [f"Power             {peak['power']:.4g} W at {peak['bias']}"]
         charge, energy = (max(a[f"{kind}_balance"] for a in analyses) for kind in ("current", "energy"))
         lines += [f"Balances          charge {charge:.0e}" + (f", energy {energy:.0e}" if peak["region"] else "")]
+    for name, analysis in summary["analyses"].items():
+        if "energy" in analysis:
+            lines += [f"Energy            {sum(analysis['energy'].values()):.4g} J into the device in {name}"]
+        if "limit" in analysis:
+            lines += [f"Limit             {analysis['limit']} has ended {name}"]
     for onset in (onset for analysis in analyses for onset in analysis.get("instabilities", ())):
         bias = ", ".join(f"{name} = {value:.4g} V" for name, value in onset.items() if name[:2] == "V_")
         lines += [f"Stability lost    at {bias}, T_max = {onset['T_max']:.1f} K; the heat gathers in {onset['region']}"]

@@ -137,6 +137,11 @@ class Folder:
 
         self.write_text(str(name.with_suffix(".xdmf")), text, durable=False)  # it holds no result
 
+    def remove_fields(self, analysis: str, rows: list[int]) -> None:
+        paths = [(self.path / fields_file(analysis, row)).with_suffix(end) for row in rows for end in (".h5", ".xdmf")]
+        if paths:
+            on_root(self._comm, lambda: [path.unlink(missing_ok=True) for path in paths])  # type: ignore[func-returns-value]
+
     def _stored_items(self, name: str) -> dict[str, xdmf.Item]:
         with h5py.File(self.path / name, locking=False) as file:
             return {key: xdmf.Item(dataset.shape, dataset.dtype) for key, dataset in file.items()}

@@ -31,8 +31,14 @@ class Recorder:
 
     def add(self, analysis: Analysis, record: dict[str, Any], reading: Reading, bias: str) -> None:
         """A row, and the fields of the solution that is loaded."""
-        if reading.has_new_fields and (analysis.fields == "all" or (analysis.fields == "last" and reading.is_last)):
+        known_peak = record.get("peak", {"temperature": 0.0, "power": 0.0})
+        is_hottest = (reading.row["T_max"], reading.power) > (known_peak["temperature"], known_peak["power"])
+        if reading.has_new_fields and {"all": True, "last": reading.is_last, "hottest": is_hottest}.get(
+            analysis.fields
+        ):
             self._save_fields(analysis, record, record["points"], reading.row.get("time"))
+        if reading.limit:
+            record["limit"] = reading.limit
         if isinstance(reading.extra, Foster):
             record |= {
                 "R_th": reading.extra.resistance,
@@ -48,22 +54,33 @@ class Recorder:
             self.rows.setdefault(analysis.name, []).append(reading.row)
         for kind in ("current_balance", "energy_balance"):
             record[kind] = max(record[kind], getattr(reading, kind))
+        if analysis.type == "transient":  # its rows are measured against the largest flow of all so far
+            record["energy_balance"] = reading.energy_balance
         record["instabilities"] = known = record.get("instabilities", [])
         known += [onset for onset in reading.instabilities if onset not in known]
         if reading.is_turning_point:
             record["turning_points"].append(reading.row)
         peak = {"temperature": reading.row["T_max"], "power": reading.power, "row": record["points"], "bias": bias}
         peak |= dict(zip(("position", "region"), reading.hot_spot, strict=True))
-        record["peak"] = max(record.get("peak", peak), peak, key=lambda p: (p["temperature"], p["power"]))
+        record["peak"] = peak if is_hottest else known_peak
+        if energies := {name[2:]: value for name, value in reading.row.items() if name.startswith("E_")}:
+            record["energy"] = energies
         record["points"] += 1
 
     def _save_fields(self, analysis: Analysis, record: dict[str, Any], row: int, time: float | None) -> None:
         self._nodal = self._nodal or NodalFields(self._device)
         fields = {name: self._ordering.to_file(values, UNITS[name]) for name, values in self._nodal().items()}
-        record["fields"] = [*(e for e in record["fields"] if e[0] != row), (row, row if time is None else time)]
+        outdated = [old for old, _ in record["fields"] if old != row and analysis.fields == "hottest"]
+        record["fields"] = [e for e in record["fields"] if e[0] not in (row, *outdated)] + [
+            (row, row if time is None else time)
+        ]
         if self._folder:
             self._folder.write_fields(analysis.name, row, fields)
+            self._folder.remove_fields(analysis.name, outdated)
         else:
+            self.fields = {
+                key: kept for key, kept in self.fields.items() if key[0] != analysis.name or key[1] not in outdated
+            }
             self.fields[analysis.name, row] = fields
 
     def list_fields(self, analysis: Analysis, record: dict[str, Any]) -> None:

@@ -59,6 +59,11 @@ class Result:
             raise InputError(f'no analysis "{analysis}" in this result; {suggestion(str(analysis), names, "analyses")}')
         return str(analysis)
 
+    def _keeps_hottest(self, name: str) -> bool:
+        return any(
+            a["name"] == name and str(a.get("fields")).lower() == "hottest" for a in self.summary["deck"]["analysis"]
+        )
+
     def table(self, analysis: str | None = None) -> Arrays:
         """The columns of the analysis's CSV file."""
         return self._store.table(self._name(analysis))
@@ -72,6 +77,12 @@ class Result:
         if self.summary["analyses"][name]["type"] == "ac" and 0 <= number < count:  # a bias's frequencies share fields
             frequencies = self.table(name)["frequency"][: number + 1]
             number = int(np.flatnonzero(frequencies == frequencies[0])[-1])
+        if (
+            row == -1
+            and saved == [self.summary["analyses"][name].get("peak", {}).get("row")]
+            and self._keeps_hottest(name)
+        ):
+            number = saved[0]
         if number not in saved:
             raise InputError(f'analysis "{name}" has no fields for row {row}; the rows with fields are {saved}')
         mesh = self._store.mesh()

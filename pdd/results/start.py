@@ -10,6 +10,7 @@ from pdd._parallel import Communicator, together
 from pdd.analyses.transfer import Snapshot
 from pdd.deck.analyses import Setting
 from pdd.deck.model import Model
+from pdd.equations.state import FERMI
 from pdd.errors import InputError
 from pdd.mesh.cells import Cells, axes_of
 from pdd.mesh.interpolation import Donor
@@ -57,9 +58,22 @@ def _read_start(folder: Path, model: Model, axes: tuple[int, ...]) -> Start:
     old_regions, old_contacts = list(record["deck"]["regions"]), list(record["deck"]["contacts"])
     terminals, settings = np.zeros((len(model.contacts) + bool(model.heat_sources), sites.shape[1])), {}
     for k, (name, contact) in enumerate(model.contacts.items()):
-        if name in old_contacts and contact.is_electrical:
+        if name in old_contacts:
             terminals[k] = record["terminals"]["present"][old_contacts.index(name)]
-            on_voltage, _, value = record["state"]["drives"][old_contacts.index(name)]
-            settings[name] = Setting(voltage=value) if on_voltage or contact.type == "gate" else Setting(current=value)
+        if name in old_contacts and contact.is_electrical:
+            on_voltage, on_current, value = record["state"]["drives"][old_contacts.index(name)]
+            if not (on_voltage or on_current):  # a circuit drove it
+                on_voltage, value = 1, terminals[k, FERMI]
+            if name not in model.wiring.wired:
+                settings[name] = (
+                    Setting(voltage=value) if on_voltage or contact.type == "gate" else Setting(current=value)
+                )
+    sources = dict(zip(record.get("sources", ()), record["state"]["drives"][len(old_contacts) :], strict=True))
+    for source in model.wiring.sources.values():
+        if source.name in sources and bool(sources[source.name][0]) == (source.setting.current is None):
+            settings[source.name] = Setting(
+                **{"voltage" if sources[source.name][0] else "current": sources[source.name][2]}
+            )
+    lumped = np.array(record.get("lumped", {}).get("present", []))
     numbers = np.array([old_regions.index(name) if name in old_regions else -1 for name in model.regions])
-    return Start(donor, numbers, Snapshot(sites, terminals), settings)
+    return Start(donor, numbers, Snapshot(sites, terminals, lumped), settings)

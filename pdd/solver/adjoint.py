@@ -44,7 +44,7 @@ class Adjoint:
         pc.setOperators(matrix)
         self._ksp = self._kept(own_gmres(pc))
         self._ksp.setTolerances(control.ADJOINT_TOLERANCE, 1e-300, 1e300, control.MOST_ADJOINT_ITERATIONS)
-        self._border: tuple[np.ndarray, np.ndarray] | None = None
+        self._border: tuple[Action, np.ndarray] | None = None
 
     def _kept(self, thing: PETSc.Object) -> PETSc.Object:
         self._stack.callback(thing.destroy)
@@ -131,25 +131,21 @@ class Adjoint:
         """
         inner, moves = self._inner(gradient)
         found = weights - inner
-        if len(self._equations):
+        if self._equations.summed:
             self._border = self._border or self._eliminated()
-            found -= moves @ self._border[0] @ self._border[1]
+            found -= self._border[0](moves)[: self._equations.summed] @ self._border[1]
         return found
 
-    def _eliminated(self) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of the terminals' Schur complement, and each of their equations' influence."""
+    def _eliminated(self) -> tuple[Action, np.ndarray]:
+        """Solves with the terminals' Schur complement transposed; and the influence of each sum of currents."""
         rows, parts = self._equations.evaluate()[1], []
         for values, weights in zip(rows.values, self._equations.weights(), strict=True):
             gradient = np.zeros(len(self._is_free))
             gradient[rows.columns] = values
             inner, moves = self._inner(gradient)
-            parts.append((moves, weights - inner))
+            parts.append((moves[: self._equations.summed], weights - inner))
         complement, influences = map(np.array, zip(*parts, strict=True))
-        sizes = np.abs(complement).max(axis=1)
-        try:
-            return np.linalg.inv(complement / sizes[:, None]) / sizes, influences
-        except np.linalg.LinAlgError:
-            raise LinearFailure from None
+        return rows.complement(complement, transposed=True), influences
 
     def close(self) -> None:
         self._stack.close()

@@ -3,6 +3,7 @@
 A terminal's equation depends on every unknown along a cut through the device, and on ranks far apart. Such rows stay
 out of the sparse matrix, which has the identity's rows in their place, and border it. The preconditioner eliminates
 them: it holds their unknowns in the sparse solve, and a small dense system then finds how far each must move.
+A circuit's unknowns join that system, and need no solve with the device.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from petsc4py import PETSc
 
 from pdd._parallel import total
 from pdd.assembly.device import Device
-from pdd.solver.krylov import Deferred, LinearFailure
+from pdd.solver.krylov import Deferred
 from pdd.solver.preconditioner import Preconditioner
 from pdd.solver.terminal_equations import TerminalRows
 
@@ -27,7 +28,8 @@ class BorderedJacobian:
         self.rows: TerminalRows | None = None  # without them, this is the sparse part alone
         self.units: np.ndarray | None = None  # of the unknowns, during a solve that is not in volts
         self._ratio = np.ones(device.unknowns.owned)
-        self._responses = self._inverse = np.zeros((0, 0))
+        self._responses = np.zeros((0, 0))
+        self._inverse: Callable[[np.ndarray], np.ndarray]
 
     def set_scale(self, scale: np.ndarray) -> None:
         """That of the rows in SNES, which differs from the sparse matrix's own."""
@@ -35,30 +37,27 @@ class BorderedJacobian:
 
     def set_border(self, rows: TerminalRows, responses: np.ndarray) -> None:
         """`responses` is (equation, owned unknown): how the rest moves when each terminal's unknown moves by one."""
-        complement = total(self._comm, responses[:, rows.columns] @ rows.values.T).T  # Schur's
-        sizes = np.abs(complement).max(axis=1)
-        try:
-            self._inverse = np.linalg.inv(complement / sizes[:, None]) / sizes
-        except np.linalg.LinAlgError:
-            raise LinearFailure from None
+        self._inverse = rows.complement(total(self._comm, responses[:, rows.columns] @ rows.values.T).T)
         self.rows, self._responses = rows, responses
 
     def times(self, values: np.ndarray) -> np.ndarray:
         result = self._sparse.mult(values)
         result *= self._ratio
         if rows := self.rows:
-            result[rows.dofs] = total(self._comm, rows.values @ values[rows.columns])[rows.equations]
+            result[rows.dofs] = total(self._comm, rows.times(values))[rows.equations]
         return result
 
     def precondition(self, values: np.ndarray) -> np.ndarray:
         values = values / self._ratio
         if not (rows := self.rows):
             return self._sparse.apply(values)
-        missed = np.zeros(len(rows.values))
+        missed = np.zeros(rows.total)
         missed[rows.equations], values[rows.dofs] = values[rows.dofs], 0.0
         result = self._sparse.apply(values)
-        moves = self._inverse @ total(self._comm, missed - rows.values @ result[rows.columns])
-        return result + moves @ self._responses
+        moves = self._inverse(total(self._comm, missed - rows.times(result)))
+        result = result + moves[: len(self._responses)] @ self._responses
+        result[rows.dofs] = moves[rows.equations]
+        return result
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         values = self._section.read(x)
@@ -66,12 +65,12 @@ class BorderedJacobian:
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:  # for a trust region's Cauchy point
         values, operator = self._section.read(x), self._sparse.operator
-        weights = np.zeros(len(self.rows.values) if self.rows else 0)
+        weights = np.zeros(self.rows.total if self.rows else 0)
         if rows := self.rows:
             weights[rows.equations], values[rows.dofs] = values[rows.dofs], 0.0
         result = operator.act(operator.matrix.multTranspose, values * self._ratio)
         if rows:
-            result[rows.columns] += total(self._comm, weights) @ rows.values
+            rows.add_transposed(total(self._comm, weights), result)
         self._section.write(result, y)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

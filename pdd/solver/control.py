@@ -159,6 +159,16 @@ ROUNDING = 1e-14  # relative: some fifty last digits, which sums and solves lose
 SCARCE_DENSITY, TRANSIT_TIME = 1e12, 1e-12  # cm⁻³ and s: with the tolerance, far less charge than a step's error
 SAME_TIME = 1e-12  # relative: times that differ by rounding are one
 
+# Circuits and limits
+
+MOST_FLIPS = 20  # rounds in which switches set each other, in one steady state or at one time
+CIRCUIT_SHARE = 0.3  # of the tolerance, for each stored amount: a circuit that rings sums its errors
+SWITCH_TOLERANCE = 1e-4  # of a step's change in a switch's control, by which it may pass its threshold
+LIMIT_TOLERANCE = 1e-6  # relative, by which the last row may pass a limit: under the digits that are shown
+MOST_LIMIT_STEPS = 40  # enough to close in on a jump, where the Illinois method does little better than halving
+CLEAR_OF_LIMIT = 0.3  # relative: more than the error of a loose point
+LEAST_HEAT_SWING = 1e-4  # kK, that a thermal network's error is measured against until it has warmed
+
 # What a steady row must meet
 
 CURRENT_BALANCE = 1e-8  # currents sum to zero by construction, so anything more is a fault

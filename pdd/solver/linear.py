@@ -76,10 +76,10 @@ class LinearSolver:
         is_same = equations.numbers == self._responses_key
         is_due = not self.sparse.is_split or age % control.STEPS_PER_RESPONSE == 0
         if not is_same or (is_due and self._responses_renewal != self.sparse.renewals):
-            guesses = list(self._responses) if is_same and self.sparse.is_split else [None] * len(equations)
+            guesses = list(self._responses) if is_same and self.sparse.is_split else [None] * equations.summed
             self._responses_key, pairs = [-1], zip(equations.units(), guesses, strict=True)
             found = [self.solve(unit, control.RESPONSE_TOLERANCE, guess)[: len(scale)] for unit, guess in pairs]
-            self._responses, self._responses_key = np.array(found), equations.numbers
+            self._responses, self._responses_key = np.reshape(found, (len(found), len(scale))), equations.numbers
             self._responses_renewal = self.sparse.renewals
         self.jacobian.set_border(rows, self._responses)
 

@@ -119,7 +119,13 @@ class Newton:
 
     def _is_at_rest(self, guess: np.ndarray) -> bool:
         """Over a short time step, a step that only follows the residual's rounding would show as a current."""
-        return largest(self.device.comm, np.abs(self._system.residual(guess))) <= self.updates.rounding(guess)
+        residual, rounding = np.abs(self._system.residual(guess)), self.updates.rounding(guess)
+        if network := self.device.network:  # some of its equations are in amperes
+            lumped = self.device.unknowns.lumped
+            residual[lumped[lumped < len(residual)]] /= (
+                min(np.abs(guess[network.dofs[network.currents]]).max(), 1) + 1e-15
+            )
+        return largest(self.device.comm, residual) <= rounding
 
     def _run_snes(self) -> None:
         with self._options.blamed():

@@ -67,13 +67,12 @@ class NonlinearSystem:
         missed, rows = equations.evaluate()
         if sets_scale:
             self._scale = 1 / assembler.diagonal()
-            largest = np.abs(rows.values).max(axis=1, initial=1e-300)
-            self._terminal_scale = 1 / np.max(gathered(self._device.comm, largest), axis=0) if len(missed) else missed
+            self._terminal_scale = rows.scales(self._device)
         self._residual, self._evaluated = residual * self._scale, solution
         self._residual[equations.held] = solution[equations.held] - self._fixed
         self._residual[equations.dofs] = (missed * self._terminal_scale)[equations.own]
         if with_jacobian:
-            self._rows: TerminalRows = rows._replace(values=rows.values * self._terminal_scale[:, None])
+            self._rows: TerminalRows = rows.scaled(self._terminal_scale)
             self._assembled, self.linearized = solution, None
 
     def is_same(self, solution: np.ndarray, other: np.ndarray | None) -> bool:
@@ -107,8 +106,6 @@ class NonlinearSystem:
         device, equations = self._device, self.equations
         right = np.zeros(device.unknowns.size + 1)
         right[device.sink_dofs[: len(of_sinks)]] = of_sinks
-        right[device.voltage_dofs] = of_drives
-        by_equation = np.zeros(len(equations))
-        by_equation[: len(equations.contacts)] = of_drives[equations.contacts]
-        right[equations.dofs] = (by_equation * self._terminal_scale)[equations.own]
+        right[device.driven_dofs] = of_drives
+        right[equations.dofs] = (equations.by_equation(of_drives) * self._terminal_scale)[equations.own]
         return right[: device.unknowns.owned]

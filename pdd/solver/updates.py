@@ -53,6 +53,8 @@ class Updates:
             unknowns.field == TEMPERATURE, control.TEMPERATURE_WEIGHT * TEMPERATURE_UNIT * BOLTZMANN, 1.0
         )
         self.weight /= self.thermal_voltage
+        if network := device.network:  # its currents follow linearly from its voltages, and a junction's is steep
+            self.weight[network.dofs[network.currents]], self.is_carrier[network.dofs[network.junctions]] = 0, True
 
     def size(self, step: np.ndarray) -> float:
         """In thermal voltages."""
@@ -121,6 +123,8 @@ class Updates:
         drop = np.where(room > 0, growth, np.log(np.maximum(left, self.deepest_drop)))
         change = np.where(growth > 0, _beyond(growth, room), drop) - growth
         step[self._dofs] += change * population.voltage
+        if self._device.network:
+            self._device.network.limit(solution, step)
         return self._within_range(solution, step, (room > 0) & (growth < 0))
 
     def _within_range(self, solution: np.ndarray, step: np.ndarray, is_floor: np.ndarray) -> np.ndarray:
@@ -141,6 +145,8 @@ class Updates:
         fall = -_beyond(np.maximum(-growth, 0), control.PREDICTED_FALL)
         fall = np.where(population.log_density < np.log(DENSITY_FLOOR), growth, fall)
         step[self._dofs] += (np.where(growth > 0, _beyond(growth, room), fall) - growth) * population.voltage
+        if self._device.network:
+            self._device.network.limit(solution, step)
         return self._device.unknowns.with_ghosts(step)
 
     def reach(self, slope: np.ndarray) -> float:

@@ -1,0 +1,125 @@
+"""The top level of a netlist and its subcircuits, each with its own parameters, models and subcircuits."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdd._arithmetic import NAME, NUMBER, Formula
+from pdd._tables import suggestion
+from pdd.deck.circuit.cards import Card
+
+_POWERS = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15, "": 0}
+_SCALED = re.compile(rf"([+-]?{NUMBER})(meg|mil|[tgkmuμnpf]?)([^\W\d]*)")
+_ASSIGNED = re.compile(rf"(?<!\w)({NAME})\s*=")
+
+
+def spice_number(word: str) -> float | None:
+    """Letters after the scale factor are a unit, and do not count."""
+    if not (found := _SCALED.fullmatch(word.casefold())):
+        return None
+    if found[2] + found[3] == "af":
+        raise ValueError(f'"{word}" is in attofarads to some releases of ngspice, and in farads to others; use e-18')
+    digits, _, power = found[1].partition("e")
+    if found[2] == "mil":
+        return float(found[1]) * 25.4e-6
+    return float(f"{digits}e{int(power[:9] or 0) + _POWERS[found[2]]}")
+
+
+def assignments(card: Card, text: str) -> tuple[str, dict[str, tuple[str, Card]]]:
+    """What stands before the first NAME=VALUE, and the values by name."""
+    before, *parts = _ASSIGNED.split(text)
+    found = {name.casefold(): (value.strip(" \t,"), card) for name, value in zip(parts[::2], parts[1::2], strict=True)}
+    return re.sub(r"(?i)\bparams:", " ", before), found
+
+
+@dataclass
+class Definition:
+    """A subcircuit, or the top level."""
+
+    card: Card
+    pins: list[str] = field(default_factory=list)
+    defaults: dict[str, tuple[str, Card]] = field(default_factory=dict)
+    parameters: dict[str, tuple[str, Card]] = field(default_factory=dict)
+    models: dict[str, Card] = field(default_factory=dict)
+    subcircuits: dict[str, Definition] = field(default_factory=dict)
+    cards: list[Card] = field(default_factory=list)
+
+
+def definition_of(cards: Iterable[Card]) -> Definition:
+    stack = [Definition(Card("", ""))]
+    for card in cards:
+        here, keyword = stack[-1], card.keyword
+        if keyword in (".subckt", ".model"):
+            before, defaults = assignments(card, card.text)
+            name, *pins = before.split()[1:] or [""]
+            if not pins or name.casefold() in (here.models if keyword == ".model" else here.subcircuits):
+                raise card.error(f'"{name}" is defined twice' if pins else "needs a name, and then its pins or kind")
+            if keyword == ".model":
+                here.models[name.casefold()] = card
+            else:
+                stack.append(here.subcircuits.setdefault(name.casefold(), Definition(card, pins, defaults)))
+        elif keyword == ".ends":
+            if len(stack) == 1:
+                raise card.error("ends a subcircuit, and none has begun")
+            stack.pop()
+        elif keyword == ".param":
+            before, found = assignments(card, card.text[len(keyword) :])
+            if before.strip() or not found:
+                raise card.error("write .param NAME=VALUE")
+            here.parameters |= found
+        elif keyword != ".title":
+            here.cards.append(card)
+    if len(stack) > 1:
+        raise stack[-1].card.error("has no .ends")
+    return stack[0]
+
+
+class Scope:
+    """One use of a definition. What it lacks is looked for in the scope that uses it, and at last in the deck."""
+
+    def __init__(self, definition: Definition, outer: Scope | Callable[[str], float], given: dict[str, float]) -> None:
+        self.definition, self._outer = definition, outer
+        self._values: dict[str, float | None] = dict(given)
+
+    def number(self, word: str) -> float:
+        """Raises ValueError."""
+        if (value := spice_number(word)) is None:
+            if re.fullmatch(r"\d+[^\W\d]+\d+", word):
+                raise ValueError(f'"{word}" is no number to ngspice; write it with a decimal point, as in 4.7k')
+            text = word[1:-1] if word[:1] + word[-1:] in ("{}", "''") else word
+            value = float(Formula(text, rf"{NUMBER}[^\W\d]*|{NAME}")(self._operand))
+        if not np.isfinite(value):
+            raise ValueError(f'"{word[:60]}" is not a finite number')
+        return value
+
+    def _operand(self, word: str) -> np.float64:
+        number = spice_number(word)
+        return np.float64(self._parameter(word) if number is None else number)
+
+    def _parameter(self, word: str) -> float:
+        name, own = word.casefold(), self.definition
+        if name not in self._values:
+            if not (entry := own.parameters.get(name) or own.defaults.get(name)):
+                return self._outer._parameter(word) if isinstance(self._outer, Scope) else self._outer(word)
+            self._values[name] = None
+            try:
+                self._values[name] = self.number(entry[0])
+            except ValueError as error:
+                raise entry[1].error(str(error)) from None
+        if (value := self._values[name]) is None:
+            raise ValueError(f'"{word}" is defined by itself')
+        return value
+
+    def find(self, kind: str, name: str) -> Scope:
+        """The scope that has this among its "models" or "subcircuits". Raises ValueError."""
+        scope: object = self
+        known: list[str] = []
+        while isinstance(scope, Scope):
+            if name.casefold() in getattr(scope.definition, kind):
+                return scope
+            known, scope = [*known, *getattr(scope.definition, kind)], scope._outer
+        raise ValueError(f'no {kind[:-1]} "{name}"; {suggestion(name, known, kind)}')
