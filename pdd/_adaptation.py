@@ -65,7 +65,9 @@ class AdaptiveSimulation(Simulation):
                 self._shortfall, self._reruns = found.args, self._reruns + 1
             self.console.say(f"\nThe mesh's error is {self._shortfall[1]:.2%}, so the run starts again on a finer one.")
             self.console.warnings.clear()
+            is_scanned = self.is_scanned
             Simulation.__init__(self, self.model, self.comm, self.console, self._started)
+            self.is_scanned = is_scanned
 
     def _build(self, model: Model) -> DeviceMesh:
         return mesh_of(model, self.comm, self._options, self._admit)

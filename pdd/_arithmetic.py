@@ -35,16 +35,17 @@ def _plainly(function: Callable[..., Any], *values: Any) -> Any:
 class Formula:
     """Every method raises ValueError, with words for the user."""
 
-    def __init__(self, text: str, operand: str) -> None:
-        """`operand` is the pattern of a number or a name."""
+    def __init__(self, text: str, operand: str, of_two: dict[str, Callable[..., Any]] | None = None) -> None:
+        """`operand` is the pattern of a number or a name. `of_two` are further functions, of two values."""
+        self._functions = FUNCTIONS | (of_two or {})
         if len(text) > LONGEST:
             raise ValueError(f"a formula may have {LONGEST:,} characters at most; split it among parameters")
         self.text, self.operands = text.strip(), list[str]()
-        calls = rf"(?P<call>(?i:{'|'.join(FUNCTIONS)})(?=\s*\())"
+        calls = rf"(?P<call>(?i:{'|'.join(self._functions)})(?=\s*\())"
         bare = re.sub(rf"{calls}|{operand}", self._stand_in, self.text.replace("−", "-")).replace("^", "**")
         if call := re.search(r"_(\d+) \s*\(", bare):
             name = self.operands[int(call[1])]
-            raise ValueError(f'"{name}" is no function; {suggestion(name, FUNCTIONS, "functions")}')
+            raise ValueError(f'"{name}" is no function; {suggestion(name, self._functions, "functions")}')
         if re.search(r"\*\*[\s+-]*_\d+\s*\*\*", bare):
             raise ValueError(f'"{self.text}" has a power of a power; add brackets')
         try:
@@ -72,10 +73,10 @@ class Formula:
                     return -walk(inner) if isinstance(sign, ast.USub) else walk(inner)
                 case ast.BinOp(left=left, op=kind, right=right) if type(kind) in _OPERATORS:
                     return apply(_OPERATORS[type(kind)], walk(left), walk(right))
-                case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
-                    if len(arguments) != 1 + (name in _OF_TWO):
-                        raise ValueError(f"{name} takes {'two values' if name in _OF_TWO else 'one value'}")
-                    return apply(FUNCTIONS[name], *map(walk, arguments))
+                case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in self._functions:
+                    if len(arguments) != 1 + (name not in _OF_ONE):
+                        raise ValueError(f"{name} takes {'one value' if name in _OF_ONE else 'two values'}")
+                    return apply(self._functions[name], *map(walk, arguments))
             raise self._malformed()
 
         try:

@@ -4,7 +4,7 @@ import resource
 import secrets
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from itertools import compress
 from pathlib import Path
@@ -15,20 +15,23 @@ from pdd._parallel import Communicator, gathered, on_root
 from pdd._signals import Signals
 from pdd._version import VERSION
 from pdd.analyses.biasing import Biasing
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
-from pdd.analyses.kinds import ANALYSES
+from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.kinds import readings
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.analyses.steady import Progress
 from pdd.assembly.device import Device
 from pdd.assembly.validity import check_validity
 from pdd.deck.analyses import Analysis
 from pdd.deck.model import Model
 from pdd.errors import ConvergenceError, Error, Interrupted
+from pdd.mesh.build import Remesher
 from pdd.mesh.interpolation import stencil
 from pdd.results import CHECKPOINT, FORMAT_VERSION, xdmf
 from pdd.results.checkpoint import Checkpoint, saved_state
 from pdd.results.console import Console, closing_lines
 from pdd.results.folder import Folder
 from pdd.results.hdf5 import Rows
+from pdd.results.measures import measured
 from pdd.results.recorder import Recorder, blank_record
 from pdd.results.result import Result
 from pdd.results.start import shared_start
@@ -59,6 +62,9 @@ class Simulation:
         self._folder: Folder | None = None
         self._checkpoint: Checkpoint | None = None
         self._index, self._progress = -1, Progress()  # -1 is the start-up before the first analysis
+        self.is_scanned = False  # as a case of a scan, it starts from a neighbour's first state, and keeps its own
+        self._first: Callable[[], tuple[Any, ...] | None] = lambda: None
+        self._remesher: Remesher | None = None
         self._unsaved: _Resumable | None = None
         self._signals, self._stack = Signals(comm), ExitStack()
 
@@ -72,10 +78,11 @@ class Simulation:
             device = stack.enter_context(closing(self._device(options, output if resume else None)))
             with options.blamed():
                 device.section.dm.viewFromOptions("-dm_view")
-            self._start = start and shared_start(self.comm, start, self.model, device.mesh.local.axes)
+            self._start = start and shared_start(self.comm, start, self.model, device.mesh.local.axes, self.is_scanned)
             self._guide = guide_of(device, options, self._poll, stack)
             stack.callback(delattr, self, "_guide")
             solver = DeviceSolver(device, options, self.console.warn, self._poll)
+            solver.remesher, self._remesher = self._remesher, None
             self._solver = stack.enter_context(closing(solver))
             stack.callback(delattr, self, "_solver")  # it refers back to this object, and holds the device's memory
             if output:
@@ -139,7 +146,8 @@ class Simulation:
         self.mesh_datasets = xdmf.mesh_datasets(self.model, mesh)
         for warning in mesh.warnings:
             self.console.warn(warning)
-        local = mesh.voronoi
+        is_studied = any(a.sensitivities or a.type == "peak-sensitivity" for a in self.model.analysis)
+        local, self._remesher = mesh.voronoi, Remesher(self.model, mesh.part) if is_studied else None
         del mesh  # its cells are not needed while the assembler is set up
         return device_on(self.model, local, self.comm)
 
@@ -160,6 +168,7 @@ class Simulation:
             ):
                 self.console.warn("pdd 0.1 began this run, and the built-in materials have been corrected since")
             self.summary["run"] = state.get("run", self.summary["run"])
+            solutions.pop("opening", None)
             drives = tuple(Drive(*drive) for drive in state["drives"])
             point = solver.measure(solutions.pop("present"), drives, state["tolerance"])
             solver.point = point._replace(instabilities=tuple(state.get("instabilities", ())))
@@ -206,10 +215,13 @@ class Simulation:
     def _solve(self) -> None:
         solver, biasing = self._solver, Biasing(self._solver, self._guide)
         solver.on_move = self._moved
+        if self.is_scanned and self._index < 0:
+            self._first = lambda: biasing.first
+            self._stack.callback(setattr, self, "_first", lambda: None)
         if self._start and not solver.has_point:
             (donor, regions, source, settings), self._start, self._index = self._start, None, 0
             weights = stencil(self.comm, donor, donor.site_keys(), solver.device.mesh.local, regions)
-            if not biasing.start_from(weights, source, settings):
+            if not biasing.start_from(weights, source, settings) and not self.is_scanned:
                 self.console.warn("the stored state is no help here, so its bias was reached from equilibrium")
         if self._index < 0:
             biasing.switch_on()
@@ -233,7 +245,7 @@ class Simulation:
         self._write_summary()
         self.console.begin(analysis.name, analysis.rows(), progress.rows)
         steps = sum(record["steps_by_row"])
-        for reading in self._stack.enter_context(closing(ANALYSES[analysis.type](solver, biasing, analysis, progress))):
+        for reading in self._stack.enter_context(closing(readings(solver, biasing, analysis, progress))):
             check_validity(solver.device, self.console.warn)
             self.recorder.add(analysis, record, reading, solver.bias(solver.point))
             if reading.is_asked:
@@ -298,7 +310,10 @@ class Simulation:
                 "tolerance": min(point.tolerance, 1.0),
                 "instabilities": point.instabilities,
             }
-            self._checkpoint.save(state, progress.solutions | {"present": point.solution}, progress.occupations)
+            solutions = progress.solutions | {"present": point.solution}
+            if first := self._first():
+                solutions["opening"], state["opening"] = first
+            self._checkpoint.save(state, solutions, progress.occupations)
         self._unsaved = None
         self._list_fields()
         self._saved = time.perf_counter()
@@ -326,5 +341,11 @@ class Simulation:
         self.console.end()
         self._count_work()
         self._list_fields()
+        if self.model.measures:
+            whole = {name: record["converged"] for name, record in self.summary["analyses"].items()}
+            tables = self.result().table
+            self.summary["measures"] = measured(
+                self.model, lambda name: tables(name) if whole.get(name) else {}, self.console.warn
+            )
         self.summary |= {"status": status} | ({"message": message} if message else {})
         self._write_summary()

@@ -196,6 +196,22 @@ def like(value: Any, other: Any) -> Any:
     return _registry().Quantity(value, unit) if unit else value
 
 
+def bare(value: Any) -> np.float64:
+    """A number or text, in the deck's usual unit for its kind."""
+    return np.float64(with_usual_unit(value)[0])
+
+
+def with_usual_unit(value: Any) -> tuple[float, str]:
+    """A number or text as a number, and its unit: the deck's usual one for that kind, if there is one."""
+    found = quantity(value)
+    if not hasattr(found, "units") or found.dimensionless:
+        return in_si(found), ""
+    unit = (
+        next((unit for unit in _USUAL if found.is_compatible_with(unit)), None) or str(as_text(found)).partition(" ")[2]
+    )
+    return convert(as_text(found), unit), unit
+
+
 def in_si(value: Any) -> float:
     return float(value.to_base_units().magnitude if hasattr(value, "units") else value)
 

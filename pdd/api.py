@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from pdd import _runtime, examples
+from pdd.deck.adjustable import opened
 from pdd.deck.source import Source, plain
-from pdd.deck.validation import validate
+from pdd.deck.validation import check_sensitivities, validate
 from pdd.errors import Error, InputError
 from pdd.results.result import Result
 
@@ -42,15 +43,17 @@ class Deck:
         _expect("tables", tables, Mapping, "a dict of a deck's tables (Deck.load reads a file)")
         _expect("folder", folder, _PATH, "a path")
         self._model = validate(Source(plain(dict(tables)), folder=Path(folder).absolute()))
+        check_sensitivities(self._model)
 
     @classmethod
     def _from(cls, source: Source, changes: Mapping[str, Any]) -> Deck:
         _expect("changes", changes, Mapping, 'a dict such as {"mesh.refine": 1}')
         for key, value in changes.items():
             _expect("a key of changes", key, str, 'dotted text such as "mesh.refine"')
-            source = source.with_value(key, value)
+            source = (source if value is None else opened(source, key)).with_value(key, value)
         deck = cls.__new__(cls)
         deck._model = validate(source)
+        check_sensitivities(deck._model)
         return deck
 
     @classmethod

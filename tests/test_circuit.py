@@ -168,7 +168,9 @@ def test_a_cauer_ladder():
 
 def test_heat_feeds_back_through_a_network_at_low_frequency():
     deck = cooled(HEATER, foster=STAGES) | {"heat_sources": []}
-    deck["materials"] = {"main": deck["materials"]["main"] | {"electron_mobility": {"model": "power-law", "value": 1000, "exponent": -2}}}
+    deck["materials"] = {
+        "main": deck["materials"]["main"] | {"electron_mobility": {"model": "power-law", "value": 1000, "exponent": -2}}
+    }
     near = {"name": "dc", "sweep": {"contact": "left", "values": [0.999, 1.001]}}
     result = run(
         deck | {"analysis": [near, {"name": "ac", "type": "ac", "bias": {"left": 1}, "frequencies": [1, 1e9]}]}

@@ -105,13 +105,16 @@ class Amounts:
         # What has not changed has no rate, whatever the rounding. A vanishing density is never asked to pass 0.
         past = np.where(np.abs(past - last) <= control.LAST_DIGITS * np.abs(last), last, past)
         past[self._positive] = np.maximum(past[self._positive], control.LEAST_PAST * last[self._positive])
+        self.load_past(past)
+        return past
+
+    def load_past(self, past: np.ndarray) -> None:
         for (_, store), place in zip(self._stores, self._places, strict=True):
             store.past[:] = past[place]
         if network := self._device.network:
             network.past[:] = total(
                 self._device.comm, past[self._lumped] if self._network else np.zeros_like(network.past)
             )
-        return past
 
     def tolerances(self, packed: np.ndarray, relative: float, floor: float, step: float) -> np.ndarray:
         """Relative to each amount, or to the largest change of its kind where that is less. `floor` is a share of that.

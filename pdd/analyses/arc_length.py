@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint, Slope, is_continuous
+from pdd.analyses.device_solver import DeviceSolver, Slope, is_continuous
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.deck.analyses import Until
 from pdd.errors import ConvergenceError
 from pdd.solver import control

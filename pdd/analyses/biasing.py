@@ -8,32 +8,36 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdd.analyses.arc_length import ArcLength, Heading
-from pdd.analyses.branching import Branching, Settings
+from pdd.analyses.branching import Branching
 from pdd.analyses.device_solver import DeviceSolver
 from pdd.analyses.ramp import Ramp
 from pdd.analyses.transfer import Snapshot, interpolated, with_own_potential
 from pdd.deck.analyses import Setting, Until
+from pdd.deck.model import Model
+from pdd.deck.settings import Settings
 from pdd.equations.state import TEMPERATURE_UNIT
 from pdd.errors import ConvergenceError
 from pdd.mesh.interpolation import Stencil
 from pdd.solver import control
+from pdd.solver.terminal_equations import Drives
 
 if TYPE_CHECKING:
     from pdd.analyses.guide import Guide
 
 
+def sink_values(model: Model) -> np.ndarray:
+    """The terminals' temperature unknowns. The last switches the heat sources on, if there are any."""
+    ambient = model.physics.temperature
+    rises = [(c.temperature or ambient) - ambient if c.is_heat_sink else 0.0 for c in model.contacts.values()]
+    return np.array([rise / TEMPERATURE_UNIT for rise in rises] + [1.0] * bool(model.heat_sources))
+
+
 class Biasing:
     def __init__(self, solver: DeviceSolver, guide: "Guide | None" = None) -> None:
         self._solver, self._ramp, self.guide = solver, Ramp(solver), guide
+        self.first: tuple[np.ndarray, Drives] | None = None  # the first state that was asked for
         # A strong reference would be a cycle, which keeps the device's memory until the garbage collector comes by.
         self.branching = Branching(solver, partial(Biasing._move, weakref.proxy(self)))
-
-    def _sinks(self) -> np.ndarray:
-        """The terminals' temperature unknowns. The last switches the heat sources on, if there are any."""
-        model = self._solver.device.model
-        ambient = model.physics.temperature
-        rises = [(c.temperature or ambient) - ambient if c.is_heat_sink else 0.0 for c in model.contacts.values()]
-        return np.array([rise / TEMPERATURE_UNIT for rise in rises] + [1.0] * bool(model.heat_sources))
 
     def _own_voltages(self) -> Settings:
         return {name: Setting(voltage=c.voltage) for name, c in self._solver.device.model.contacts.items() if c.voltage}
@@ -44,7 +48,7 @@ class Biasing:
             self._switch_on()
 
     def _switch_on(self) -> None:
-        solver, sinks = self._solver, self._sinks()
+        solver, sinks = self._solver, sink_values(self._solver.device.model)
         if not solver.has_point:
             solver.start_in_equilibrium()
             solver.on_move()
@@ -85,7 +89,7 @@ class Biasing:
             solver.with_settings(solver.at_rest(), settings),
             np.append(interpolated(solver.device, stencil, source), 0.0),
         )
-        guess[solver.device.sink_dofs] = self._sinks()
+        guess[solver.device.sink_dofs] = sink_values(self._solver.device.model)
         guess = with_own_potential(solver, guess[:-1])
         point = guess is not None and solver.correct(
             guess, drives, solver.measure(guess, drives, control.LOOSE), control.TIGHT
@@ -103,6 +107,7 @@ class Biasing:
         """Ends on a converged and thermally stable point, with the circuit's switches as their controls have them."""
         self._apply(settings)
         self.set_switches()
+        self.first = self.first or (self._solver.point.solution, self._solver.point.drives)
 
     def set_switches(self) -> bool:
         """True if any has flipped."""

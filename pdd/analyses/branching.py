@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from pdd._parallel import largest, total
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.analyses.stability import Mode, gain_bound, least_stable_mode, uneven_heat
 from pdd.assembly.conduction import Conduction
 from pdd.deck.analyses import Setting
+from pdd.deck.settings import Settings
 from pdd.equations.state import TEMPERATURE, TEMPERATURE_UNIT
 from pdd.errors import ConvergenceError
 from pdd.solver import control
 from pdd.solver.diagnosis import peak
 from pdd.solver.system import Relaxation
 from pdd.solver.terminal_equations import WIRED
-
-Settings = dict[str, Setting]
 
 
 class _Unstable(Exception):

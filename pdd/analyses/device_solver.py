@@ -1,16 +1,16 @@
 """A device's present operating point, and the predictor and corrector that lead from one point to the next."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pdd._parallel import gathered, largest, total
-from pdd.assembly import terminals
+from pdd._parallel import gathered, total
+from pdd.analyses.operating_point import Meter, OperatingPoint
 from pdd.assembly.device import Device
 from pdd.assembly.testfunctions import TestFunctions, find_test_functions
-from pdd.deck.analyses import Setting
-from pdd.equations.state import TEMPERATURE, TEMPERATURE_UNIT
+from pdd.equations.state import TEMPERATURE_UNIT
+from pdd.mesh.build import Remesher
 from pdd.solver import control
 from pdd.solver.diagnosis import worst_place
 from pdd.solver.equilibrium import equilibrium
@@ -18,18 +18,7 @@ from pdd.solver.krylov import LinearFailure
 from pdd.solver.newton import Newton
 from pdd.solver.options import Options
 from pdd.solver.system import Relaxation
-from pdd.solver.terminal_equations import WIRED, Drive, Drives
-
-
-class OperatingPoint(NamedTuple):
-    solution: np.ndarray
-    drives: Drives
-    test_functions: TestFunctions
-    currents: np.ndarray
-    gradients: list[terminals.Gradient]  # of the currents
-    hottest: float
-    tolerance: float
-    instabilities: tuple[dict[str, Any], ...] = ()  # where the way here has lost its thermal stability
+from pdd.solver.terminal_equations import Drives
 
 
 class Slope(NamedTuple):
@@ -43,17 +32,14 @@ class Slope(NamedTuple):
         return Slope(*(part * factor for part in self))  # type: ignore[arg-type]
 
 
-class DeviceSolver:
+class DeviceSolver(Meter):
     def __init__(
         self, device: Device, options: Options, warn: Callable[[str], None], poll: Callable[[], None] = lambda: None
     ) -> None:
         """`poll` is collective. It is called often, and may raise an error to end the work."""
-        self.device, self.options, self.comm, self.poll = device, options, device.comm, poll
-        contacts, wiring = device.model.contacts, device.model.wiring
-        self.contacts = [*contacts, *(source.name for source in wiring.driven)]  # all that has a drive
-        self.resistances = np.array([contact.resistance for contact in contacts.values()] + [0.0] * len(wiring.driven))
-        self._is_shown = [contact.is_electrical for contact in contacts.values()]
-        self._is_shown += [not source.name.startswith(" ") for source in wiring.driven]
+        super().__init__(device)
+        self.options, self.poll = options, poll
+        self.remesher: Remesher | None = None  # where sensitivities are wanted
         self.newton = Newton(device, options, warn, poll)
         self.linear, self.updates = self.newton.linear, self.newton.updates
         self.warn, self._has_carriers = warn, bool(device.model.semiconducting().any())
@@ -63,7 +49,7 @@ class DeviceSolver:
         self.watch: Callable[[], None] = lambda: None  # comes first, and may raise to reject the way taken
         self.watch_limits: Callable[[], None] = lambda: None  # and this may raise to end it
 
-    @property
+    @property  # type: ignore[override]
     def point(self) -> OperatingPoint:
         return self._point
 
@@ -76,32 +62,6 @@ class DeviceSolver:
     @property
     def has_point(self) -> bool:
         return self._converged is not None
-
-    def settings(self, drives: Drives) -> dict[str, Setting]:
-        thermal = [name for name, contact in self.device.model.contacts.items() if not contact.is_electrical]
-        return {
-            name: Setting(voltage=drive.value) if drive.on_voltage else Setting(current=drive.value)
-            for name, drive in zip(self.contacts, drives, strict=True)
-            if name not in thermal and drive != WIRED
-        }
-
-    def with_settings(self, drives: Drives, settings: dict[str, Setting]) -> Drives:
-        for name, setting in settings.items():
-            hold = self.at_current if setting.voltage is None else self.at_voltage
-            drives = hold(drives, self.contacts.index(name), setting.voltage or setting.current or 0.0)
-        return drives
-
-    def at_rest(self) -> Drives:
-        model = self.device.model
-        drives = [
-            WIRED if name in model.wiring.wired else Drive(1, c.resistance, 0) for name, c in model.contacts.items()
-        ]
-        for source in model.wiring.driven:
-            is_switch = model.wiring.elements[source.element].kind == "S"
-            drives.append(
-                Drive(0, 1, 0) if source.setting.voltage is None else Drive(1, 0, is_switch * source.setting.voltage)
-            )
-        return tuple(drives)
 
     def start_in_equilibrium(self) -> None:
         solution, steps = equilibrium(self.device, self.updates, self.options, self.poll)
@@ -122,28 +82,7 @@ class DeviceSolver:
         device.assembler.load(solution)
         is_near = near and self.updates.size(solution - near.solution) < control.TEST_FUNCTION_REACH
         test_functions = near if near and is_near else find_test_functions(device, solution, near)
-        currents, gradients = zip(
-            *(terminals.current(device, test_functions, k) for k in range(len(device.voltage_dofs))), strict=True
-        )
-        for current, gradient in terminals.source_currents(device):
-            currents, gradients = (*currents, current), (*gradients, gradient)
-        rise = largest(self.comm, self._site_rises(solution))
-        hottest = device.model.physics.temperature + TEMPERATURE_UNIT * rise
-        return OperatingPoint(solution, drives, test_functions, np.array(currents), list(gradients), hottest, tolerance)
-
-    def _site_rises(self, solution: np.ndarray) -> np.ndarray:
-        return np.append(solution, 0.0)[self.device.unknowns.dofs[: len(self.device.mesh.local.site_node), TEMPERATURE]]
-
-    def voltages(self, point: OperatingPoint) -> np.ndarray:
-        """As applied, outside the series resistors."""
-        measured = point.solution[self.device.driven_dofs] + self.resistances * point.currents
-        return np.array([d.value if d.on_voltage else v for d, v in zip(point.drives, measured, strict=True)])
-
-    def at_voltage(self, drives: Drives, contact: int, voltage: float) -> Drives:
-        return (*drives[:contact], Drive(1, float(self.resistances[contact]), float(voltage)), *drives[contact + 1 :])
-
-    def at_current(self, drives: Drives, contact: int, current: float) -> Drives:
-        return (*drives[:contact], Drive(0, 1, float(current)), *drives[contact + 1 :])
+        return self.measured(solution, drives, test_functions, tolerance)
 
     def predict(self, point: OperatingPoint, step: np.ndarray) -> np.ndarray:
         self.device.assembler.load(point.solution)
@@ -202,39 +141,10 @@ class DeviceSolver:
         _, rate = max(gathered(self.comm, (rises.max(), rates[rises.argmax()]) if len(rises) else (-np.inf, 0.0)))
         return Slope(tangent, currents, TEMPERATURE_UNIT * rate)
 
-    def power(self, point: OperatingPoint) -> float:
-        """Into the device, through its contacts."""
-        return float(point.solution[self.device.voltage_dofs] @ point.currents[: len(self.device.voltage_dofs)])
-
-    def rise(self, point: OperatingPoint) -> float:
-        """Of the peak temperature over the coldest heat sink."""
-        model = self.device.model
-        if not model.physics.self_heating:
-            return 0.0
-        sinks = [dof for dof, c in zip(self.device.sink_dofs, model.contacts.values(), strict=False) if c.is_heat_sink]
-        return float(point.hottest - model.physics.temperature - TEMPERATURE_UNIT * point.solution[sinks].min())
-
     def warming_limit(self, point: OperatingPoint) -> float:
         """In K, for one step. A longer one could leap over a range in which the device is thermally unstable."""
         by_rise = max(self.rise(point), control.LEAST_HOGGING_RISE * point.hottest) if self._has_carriers else np.inf
         return min(by_rise, control.MOST_PREDICTED_WARMING * point.hottest)
-
-    def bias(self, point: OperatingPoint) -> str:
-        parts = zip(self.contacts, self.voltages(point), point.drives, self._is_shown, strict=True)
-        return ", ".join(
-            f"V_{name} = {voltage:.6g} V"
-            + f" (I_{name} = {drive.value:.6g} A)" * bool(drive.on_current and not drive.on_voltage)
-            for name, voltage, drive, shown in parts
-            if shown
-        )
-
-    def columns(self, point: OperatingPoint) -> dict[str, float]:
-        """The voltages, the currents and the peak temperature."""
-        row: dict[str, float] = {}
-        for prefix, values in (("V", self.voltages(point)), ("I", point.currents)):
-            parts = zip(self.contacts, values.tolist(), self._is_shown, strict=True)
-            row |= {f"{prefix}_{name}": value + 0.0 for name, value, shown in parts if shown}
-        return row | {"T_max": point.hottest}
 
     def settled(self) -> OperatingPoint:
         """A converged point to quote: the present one, which is polished if it can be, or else the last."""

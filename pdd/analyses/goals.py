@@ -17,7 +17,9 @@ from pdd.solver.terminal_equations import WIRED, TerminalEquations
 def hottest_unknown(solver: DeviceSolver) -> np.ndarray:
     """The gradient of T_max, by owned unknown."""
     unknowns, gradient = solver.device.unknowns, np.zeros(solver.device.unknowns.owned)
-    rises = np.where(unknowns.field == TEMPERATURE, solver.point.solution, -np.inf)[: unknowns.owned]
+    is_inside = np.zeros(unknowns.size)  # unlike the terminal that switches the heat sources on
+    is_inside[unknowns.dofs[: len(solver.device.mesh.local.site_node), TEMPERATURE]] = 1
+    rises = np.where(unknowns.summed_by_owners(is_inside) > 0, solver.point.solution[: unknowns.owned], -np.inf)
     if np.argmax(gathered(solver.comm, rises.max(initial=-np.inf))) == solver.comm.rank:
         gradient[rises.argmax()] = TEMPERATURE_UNIT
     return gradient

@@ -3,9 +3,10 @@
 import numpy as np
 
 from pdd.analyses.biasing import Biasing
-from pdd.analyses.branching import Settings
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.analyses.transfer import interpolated, snapshot, with_own_potential
+from pdd.deck.settings import Settings
 from pdd.errors import ConvergenceError
 from pdd.mesh.interpolation import Stencil
 from pdd.solver import control

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 from pdd.analyses.biasing import Biasing
-from pdd.analyses.branching import Settings
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.analyses.readings import read_instant
 from pdd.deck.columns import spelt
+from pdd.deck.settings import Settings
 from pdd.solver import control
 
 Row = dict[str, float]

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint, Slope, is_continuous
+from pdd.analyses.device_solver import DeviceSolver, Slope, is_continuous
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.solver import control
 
 

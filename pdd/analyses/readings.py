@@ -6,6 +6,7 @@ import numpy as np
 
 from pdd._parallel import total
 from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.operating_point import Meter
 from pdd.assembly import terminals
 from pdd.equations.state import TEMPERATURE
 from pdd.errors import ConvergenceError
@@ -25,6 +26,11 @@ class Foster(NamedTuple):
     error: float  # the largest, as a share of R_th
 
 
+class Ranking(NamedTuple):
+    parameters: list[dict[str, Any]]  # those that the peak temperature depends on most come first
+    fields: dict[str, np.ndarray]  # by owned node
+
+
 class Reading(NamedTuple):
     row: dict[str, float]
     current_balance: float
@@ -35,7 +41,7 @@ class Reading(NamedTuple):
     is_turning_point: bool = False
     has_new_fields: bool = True
     is_last: bool = False  # of the rows that have fields
-    extra: Network | Foster | None = None  # goes into a file of its own
+    extra: Network | Foster | Ranking | None = None  # what has no place in a row
     largest_flow: float = 0.0  # in W, which the energy balance is relative to
     is_asked: bool = True  # unlike a row that only a time step has made
     limit: str | None = None  # the column whose limit ends the analysis here
@@ -58,7 +64,7 @@ def read(solver: DeviceSolver) -> Reading:
     return reading
 
 
-def read_instant(solver: DeviceSolver) -> Reading:
+def read_instant(solver: Meter) -> Reading:
     """In a transient, with the rates of the last time step."""
     device, model, point = solver.device, solver.device.model, solver.point
     device.assembler.load(point.solution)

@@ -191,30 +191,38 @@ def _transit_frequency(solver: DeviceSolver, system: _ComplexSystem, transistor:
     return float(transit) if probe in found and abs(gain) >= 1 else math.nan
 
 
-def ac(solver: DeviceSolver, biasing: Biasing, analysis: Ac, progress: Progress) -> Iterator[Reading]:
+def _rows(solver: DeviceSolver, system: _ComplexSystem, analysis: Ac, reading: Reading) -> Iterator[Reading]:
     names, nodes = ac_terminals(solver.device.model, analysis), solver.device.model.wiring.nodes
-    transistor, count = analysis.transistor, len(analysis.frequencies)
+    transistor = analysis.transistor
     ports = analysis.ports or ([transistor.input, transistor.output] if transistor else names)
     chosen = [names.index(port) for port in ports]
+    responses = _admittances(solver, system, list(map(solver.contacts.index, names)), analysis.frequencies)
+    matrices = np.array([response.admittance for response in responses])
+    if transistor:
+        into, out = names.index(transistor.input), names.index(transistor.output)
+        has_gain = (np.abs(matrices[:, out, into]) >= np.abs(matrices[:, into, into])).any()
+        transit = _transit_frequency(solver, system, transistor) if has_gain else math.nan
+    for k, (frequency, matrix) in enumerate(zip(analysis.frequencies, matrices, strict=True)):
+        row = {"frequency": frequency} | reading.row
+        for prefix, values in (("G", matrix.real), ("C", matrix.imag / (2 * np.pi * frequency))):
+            row |= {f"{prefix}_{names[i]}_{names[j]}": float(value) for (i, j), value in np.ndenumerate(values)}
+        if transistor:
+            gain = abs(matrix[out, into] / matrix[into, into])
+            row |= {"h21": float(gain), "f_T": transit if gain >= 1 else math.nan}
+        for node, voltage in zip(nodes, responses[k].nodes.tolist(), strict=False):
+            row |= {f"Vm({node})": abs(voltage), f"Vp({node})": math.degrees(cmath.phase(voltage))}
+        network = None if k or not ports else Network(ports, analysis.frequencies, matrices[:, chosen][:, :, chosen])
+        yield reading._replace(row=row, has_new_fields=not k, extra=network)
+
+
+def ac_rows(solver: DeviceSolver, analysis: Ac, reading: Reading) -> list[Reading]:
+    """At the solver's point, which has this reading."""
+    with closing(_ComplexSystem(solver)) as system:
+        return list(_rows(solver, system, analysis, reading))
+
+
+def ac(solver: DeviceSolver, biasing: Biasing, analysis: Ac, progress: Progress) -> Iterator[Reading]:
+    count = len(analysis.frequencies)
     with closing(_ComplexSystem(solver)) as system:
         for reading in sweep_points(solver, biasing, analysis, progress, progress.rows // count):
-            responses = _admittances(solver, system, list(map(solver.contacts.index, names)), analysis.frequencies)
-            matrices = np.array([response.admittance for response in responses])
-            if transistor:
-                into, out = names.index(transistor.input), names.index(transistor.output)
-                has_gain = (np.abs(matrices[:, out, into]) >= np.abs(matrices[:, into, into])).any()
-                transit = _transit_frequency(solver, system, transistor) if has_gain else math.nan
-            for k in range(progress.rows % count, count):
-                frequency, matrix = analysis.frequencies[k], matrices[k]
-                row = {"frequency": frequency} | reading.row
-                for prefix, values in (("G", matrix.real), ("C", matrix.imag / (2 * np.pi * frequency))):
-                    row |= {f"{prefix}_{names[i]}_{names[j]}": float(value) for (i, j), value in np.ndenumerate(values)}
-                if transistor:
-                    gain = abs(matrix[out, into] / matrix[into, into])
-                    row |= {"h21": float(gain), "f_T": transit if gain >= 1 else math.nan}
-                for node, voltage in zip(nodes, responses[k].nodes.tolist(), strict=False):
-                    row |= {f"Vm({node})": abs(voltage), f"Vp({node})": math.degrees(cmath.phase(voltage))}
-                network = (
-                    None if k or not ports else Network(ports, analysis.frequencies, matrices[:, chosen][:, :, chosen])
-                )
-                yield reading._replace(row=row, has_new_fields=not k, extra=network)
+            yield from list(_rows(solver, system, analysis, reading))[progress.rows % count :]

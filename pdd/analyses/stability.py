@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdd._parallel import gathered, largest, total
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.assembly.conduction import Conduction
 from pdd.assembly.device import Device
 from pdd.equations.state import TEMPERATURE, TEMPERATURE_UNIT

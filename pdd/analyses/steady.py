@@ -9,8 +9,9 @@ import numpy as np
 
 from pdd.analyses.arc_length import ArcLength, Heading
 from pdd.analyses.biasing import Biasing
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.device_solver import DeviceSolver
 from pdd.analyses.limits import Limits, apply_within
+from pdd.analyses.operating_point import OperatingPoint
 from pdd.analyses.readings import Reading, read
 from pdd.deck.analyses import Dc, Setting, Trace
 from pdd.errors import ConvergenceError

@@ -12,7 +12,10 @@ from petsc4py import PETSc
 
 from pdd._parallel import largest
 from pdd.analyses.amounts import Amounts
-from pdd.analyses.device_solver import DeviceSolver, OperatingPoint
+from pdd.analyses.device_solver import DeviceSolver
+from pdd.analyses.followers import Followers
+from pdd.analyses.operating_point import OperatingPoint
+from pdd.analyses.twins import Twin
 from pdd.errors import ConvergenceError
 from pdd.solver import control
 from pdd.solver.krylov import Deferred
@@ -38,14 +41,18 @@ class Stepper:
         start: np.ndarray,
         swing: float,
         occupations: np.ndarray | None,
+        twins: list[Twin],
     ) -> None:
         """`start` is the solution at time zero. The solver's point may be later, with its traps' `occupations`."""
         self._is_fresh = True  # with no history
         self._solver, self._drives, device = solver, drives, solver.device
         self.amounts, self._deferred = Amounts(device, start, swing), Deferred()
-        self._dm = device.section.extended("stored", self.amounts.stored_count)
+        self._followers, self._copies = Followers(solver, twins, self.amounts), 1 + len(twins)
+        own = self.amounts.pack(solver.point.solution)
+        own = self.amounts.with_occupations(own, None if occupations is None else occupations[:, :2])
+        self._dm = device.section.extended("stored", self.amounts.stored_count + len(twins) * len(own))
         self._y = self._dm.createGlobalVec()
-        self._y.array[:] = self.amounts.with_occupations(self.amounts.pack(solver.point.solution), occupations)
+        self._y.array[:] = np.r_[own, self._followers.vectors(occupations).ravel()]
         self._f, self._absolute = self._y.duplicate(), self._y.duplicate()
         self._rates = self._stage_rates = np.zeros(self._y.local_size)
         self._matrix = PETSc.Mat().createPython((self._y.sizes,) * 2, object(), comm=solver.comm)  # never applied
@@ -76,6 +83,10 @@ class Stepper:
             self.close()
             raise solver.options.refusal("ts_type", f"the equations need one of {', '.join(_IMPLICIT)}")
 
+    def _parted(self, vector: np.ndarray) -> np.ndarray:
+        """The device's part, and then each twin's."""
+        return vector.reshape(self._copies, len(vector) // self._copies)
+
     def _note_rates(self, _: Any, time: float, y: PETSc.Vec, rates: PETSc.Vec, f: PETSc.Vec) -> None:
         self._time, self._at, self._guessed_rates = time, y.array_r.copy(), rates.array_r.copy()
         f.array[:] = rates.array_r - self._rates  # Crank-Nicolson asks this way for the rates at the step's start
@@ -95,7 +106,8 @@ class Stepper:
         snes.computeFunction(y, self._f)
         snes.computeJacobian(y, self._matrix)
         past = self._at - (self._guessed_rates - (right.array_r if right else 0)) / self._shift
-        past = self.amounts.set_past(past, self._last)
+        pasts, found = self._parted(past), self._parted(y.array)
+        pasts[0] = self.amounts.set_past(pasts[0], self._last)
         solver.device.shift[0] = self._shift
         guess = solver.predict(near, solver.device.unknowns.with_ghosts(solver.device.section.read(y)) - near.solution)
         if largest(solver.comm, np.abs(guess - near.solution)) <= solver.updates.rounding(guess):
@@ -108,10 +120,14 @@ class Stepper:
                 tolerance=control.TIGHT
             )  # as converged as the step is accurate
             if largest(solver.comm, np.abs(point.solution - near.solution)) > 0:
-                y.array[:] = self.amounts.pack_balanced(point.solution)
+                found[0] = self.amounts.pack_balanced(point.solution)
             else:  # at rest, only traps too few to matter can have moved
                 occupations = self.amounts.occupations(self.amounts.pack(point.solution))
-                y.array[:] = self.amounts.with_occupations(self._last.copy(), occupations)
+                found[0] = self.amounts.with_occupations(self._last.copy(), occupations)
+            if self._copies > 1:
+                solver.point = self._stage
+                found[1:] = self._followers.stage(self._time, pasts[0], pasts[1:])
+                solver.point = near
             self._stage_rates = self._shift * (y.array_r - past)
 
     def _stage_tolerance(self) -> float:
@@ -134,9 +150,11 @@ class Stepper:
             if is_reached:
                 raise ConvergenceError(f"-{name} has ended the transient at {ts.getTime():.6g} s, before its last row")
         self._ends_on_row = ends_on_row
-        self._last, self._before = self._y.array_r.copy(), (solver.point, self._rates, self._is_fresh)
+        self._last, self._before = self._parted(self._y.array_r)[0].copy(), (solver.point, self._rates, self._is_fresh)
         self._is_fresh = False
-        self._absolute.array[:] = self.amounts.tolerances(self._last, self._tolerance, self._floor, length)
+        self._absolute.set(1e100)
+        allowed = self.amounts.tolerances(self._last, self._tolerance, self._floor, length)
+        self._absolute.array[: len(allowed)] = allowed / self._copies**0.5  # the twins must not thin the mean error
         ts.setTolerances(0.0, self._absolute)
         ts.setTimeStep(min(length, left))
         with solver.options.blamed():
@@ -164,7 +182,8 @@ class Stepper:
             self.restart()
 
     def occupations(self) -> np.ndarray:
-        return self.amounts.occupations(self._y.array_r)
+        """The device's, and beside them each twin's difference."""
+        return np.hstack([self.amounts.occupations(part) for part in self._parted(self._y.array_r)])
 
     def close(self) -> None:
         device = self._solver.device

@@ -25,7 +25,7 @@ def _modes(solver: DeviceSolver, times: list[float] | None) -> tuple[np.ndarray,
     """The times, and the rise at the hot spot as a sum of amplitude·(1 - exp(-rate·t))."""
     solver.device.assembler.load(solver.point.solution)
     with closing(LinearHeat(solver.device, solver.options)) as linear:
-        heat, rise = linear.heat, linear.solve(0.0)
+        heat, rise = linear.heat, linear.solve(0.0, linear.heat)
         stored, dissipated = total(solver.comm, [rise @ linear.stored(rise), rise @ heat])
         if not dissipated > 0:
             raise ConvergenceError(
@@ -35,19 +35,21 @@ def _modes(solver: DeviceSolver, times: list[float] | None) -> tuple[np.ndarray,
         span = 48 + 24 * bool(len(linear.faces))  # in eighths of a decade: a package is far slower than its die
         grid = np.array(times) if times else 10 ** (decade + np.arange(-span, 9) / 8)
         first = np.log10(min(grid[grid > 0].min(initial=1e30), 10 ** (decade - 3)))
-        basis, conducted = np.zeros((0, len(heat))), np.zeros((0, len(heat)))
+        basis, held = np.zeros((0, len(heat))), np.zeros((0, len(heat)))  # orthonormal in K, and C times that
         for shift in (0, *10 ** -np.arange(decade + 0.5, max(first, decade - 12) - 1, -1 / 3)):
-            new = linear.solve(shift)
-            size = total(solver.comm, [new @ linear.stored(new)])[0]
+            # From the last vector, and not from H: the space is the same, and no digits cancel.
+            new = linear.solve(shift, held[-1]) if len(basis) else rise
+            size = total(solver.comm, [new @ linear.conducted(new)])[0]
             for _ in range(2):
-                new = new - total(solver.comm, basis @ linear.stored(new)) @ basis
-            if (left := total(solver.comm, [new @ linear.stored(new)])[0]) > 1e-16 * size:
+                new = new - total(solver.comm, basis @ linear.conducted(new)) @ basis
+            if (left := total(solver.comm, [new @ linear.conducted(new)])[0]) > 1e-20 * size:
                 new = new / np.sqrt(left)
-                basis, conducted = np.vstack([basis, new]), np.vstack([conducted, linear.conducted(new)])
-    rates, shapes = np.linalg.eigh(total(solver.comm, basis @ conducted.T))
+                basis, held = np.vstack([basis, new]), np.vstack([held, linear.stored(new)])
+    constants, shapes = np.linalg.eigh(total(solver.comm, basis @ held.T))
     hottest: Any = (rise.max(), basis[:, rise.argmax()].tolist()) if len(rise) else (-np.inf, [])
     at_hot_spot = np.array(max(solver.comm.allgather(hottest))[1])
-    return grid, (at_hot_spot @ shapes) * (total(solver.comm, basis @ heat) @ shapes) / rates, rates
+    rates = 1 / np.maximum(constants, 1e-15 * constants.max())  # a shorter time is rounding
+    return grid, (at_hot_spot @ shapes) * (total(solver.comm, basis @ heat) @ shapes), rates
 
 
 def _fit_foster(amplitudes: np.ndarray, rates: np.ndarray, stages: int) -> Foster:
@@ -72,11 +74,8 @@ def _fit_foster(amplitudes: np.ndarray, rates: np.ndarray, stages: int) -> Foste
     return Foster(float(resistance), found, float(np.abs(error).max()))
 
 
-def thermal_impedance(
-    solver: DeviceSolver, biasing: Biasing, analysis: ThermalImpedance, progress: Progress
-) -> Iterator[Reading]:
-    biasing.apply(analysis.bias)
-    reading = read(solver)
+def impedance_rows(solver: DeviceSolver, analysis: ThermalImpedance, reading: Reading) -> list[Reading]:
+    """At the solver's point, which has this reading."""
     try:
         times, amplitudes, rates = _modes(solver, analysis.times)
     except LinearFailure:
@@ -84,9 +83,16 @@ def thermal_impedance(
     if not (reading.power > 0 and amplitudes.sum() > 0):
         raise ConvergenceError("the device does not warm at this bias; give the analysis a bias that dissipates power")
     amplitudes, foster = amplitudes / reading.power, _fit_foster(amplitudes / reading.power, rates, analysis.stages)
-    for time in times[progress.rows :].tolist():
+    found = []
+    for k, time in enumerate(times.tolist()):
         row = {"time": time, "Z_th": float(-np.expm1(-time * rates) @ amplitudes)} | reading.row
         is_last = time == times[-1]
-        yield reading._replace(
-            row=row, has_new_fields=is_last, is_last=is_last, extra=None if progress.rows else foster
-        )
+        found.append(reading._replace(row=row, has_new_fields=is_last, is_last=is_last, extra=None if k else foster))
+    return found
+
+
+def thermal_impedance(
+    solver: DeviceSolver, biasing: Biasing, analysis: ThermalImpedance, progress: Progress
+) -> Iterator[Reading]:
+    biasing.apply(analysis.bias)
+    yield from impedance_rows(solver, analysis, read(solver))[progress.rows :]

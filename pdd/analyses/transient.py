@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -10,38 +10,47 @@ import numpy as np
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.device_solver import DeviceSolver
 from pdd.analyses.limits import Limits
+from pdd.analyses.operating_point import Meter
 from pdd.analyses.readings import Reading, read_instant
 from pdd.analyses.steady import Progress
 from pdd.analyses.stepper import Stepper
+from pdd.analyses.twins import Twin, derivatives, follow
 from pdd.deck.analyses import MAX_ROWS, Setting, Transient
+from pdd.deck.settings import waveform_settings
 from pdd.errors import ConvergenceError
 from pdd.solver import control
 from pdd.solver.terminal_equations import Drives
 
 
-def _settings(analysis: Transient, time: float) -> dict[str, Setting]:
-    return {name: Setting(**{waveform.drive: waveform(time)}) for name, waveform in analysis.waveform.items()}
-
-
-def transient(solver: DeviceSolver, biasing: Biasing, analysis: Transient, progress: Progress) -> Iterator[Reading]:
+def transient(
+    solver: DeviceSolver, biasing: Biasing, analysis: Transient, progress: Progress, twins: Sequence[Twin] = ()
+) -> Iterator[Reading]:
     notes, holds = progress.notes, [source for source in solver.device.model.wiring.driven if source.held]
     if "time" not in notes:
-        biasing.apply(analysis.bias | _settings(analysis, 0.0) | {hold.name: hold.held for hold in holds if hold.held})
+        biasing.apply(
+            analysis.bias | waveform_settings(analysis, 0.0) | {hold.name: hold.held for hold in holds if hold.held}
+        )
         solver.point = solver.polish(control.TIGHT, to_last_digit=True) or solver.point  # or it would drift at rest
         progress.keep(solver, "start")
         notes |= {"time": 0.0, "excursions": {}}
+    if twins and notes["time"]:
+        for k, twin in enumerate(twins):
+            twin.meter.point = solver.point._replace(solution=progress.solutions[f"twin {k}"])
+    elif twins:
+        follow(solver, list(twins), lambda schedule: schedule.at_point(0))
     if "limit" not in notes and notes.get("times", progress.rows) < len(analysis.times):
-        with closing(_Run(solver, analysis, progress)) as run:
+        with closing(_Run(solver, analysis, progress, list(twins))) as run:
             yield from run.rows()
     if analysis is not solver.device.model.analysis[-1]:  # the next analysis needs a steady state
         progress.go_back(solver, "start")
-        biasing.apply(_settings(analysis, notes["time"]) | {hold.name: hold.setting for hold in holds})
+        biasing.apply(waveform_settings(analysis, notes["time"]) | {hold.name: hold.setting for hold in holds})
 
 
 class _Run:
     """The notes hold all of its state between steps, for checkpoints. Format 1 has only the time and the excursions."""
 
-    def __init__(self, solver: DeviceSolver, analysis: Transient, progress: Progress) -> None:
+    def __init__(self, solver: DeviceSolver, analysis: Transient, progress: Progress, twins: list[Twin]) -> None:
+        self._twins, self._meters = twins, list[Meter]([solver, *(twin.meter for twin in twins)])
         self._solver, self._analysis, self._progress, self._notes = solver, analysis, progress, progress.notes
         model, waveforms = solver.device.model, analysis.waveform.values()
         self._limits = Limits(analysis.until, progress.notes, solver.warn)
@@ -55,30 +64,33 @@ class _Run:
         if self._released:
             swings.append(max(np.abs(start[solver.device.driven_dofs]).max(), control.CURRENT_DRIVE_SWING))
         swing = max([1e-4, *swings])
-        self._stepper = Stepper(solver, self._drives, analysis.tolerance, start, swing, progress.occupations)
+        self._stepper = Stepper(solver, self._drives, analysis.tolerance, start, swing, progress.occupations, twins)
         self._stepper.amounts.excursions |= self._notes["excursions"]
         self._stepper.ts.setTime(self._notes["time"])
         self._step, self._is_corner = math.inf, True
         self._notes.setdefault("times", progress.rows)
-        self._notes.setdefault("energies", [math.nan if self._notes["time"] else 0.0] * len(model.contacts))
+        self._notes.setdefault("energies", (self._powers() * (math.nan if self._notes["time"] else 0.0)).tolist())
         self._notes.setdefault("powers", self._powers().tolist())
 
     def _drives(self, time: float) -> Drives:
         solver = self._solver
         solver.device.factors[:] = solver.device.factors_at(time)
-        return solver.with_settings(solver.point.drives, _settings(self._analysis, time) | self._released | self._flips)
+        return solver.with_settings(
+            solver.point.drives, waveform_settings(self._analysis, time) | self._released | self._flips
+        )
 
     def _powers(self) -> np.ndarray:
-        point, dofs = self._solver.point, self._solver.device.voltage_dofs
-        return point.solution[dofs] * point.currents[: len(dofs)]
+        """(the device and then each twin, contact)."""
+        dofs = self._solver.device.voltage_dofs
+        return np.array([meter.point.solution[dofs] * meter.point.currents[: len(dofs)] for meter in self._meters])
 
     def _energies(self, time: float) -> np.ndarray:
         """By the trapezoidal rule, with the solver's point at this time."""
         return self._notes["energies"] + (time - self._notes["time"]) * (self._notes["powers"] + self._powers()) / 2
 
-    def _reading(self, time: float) -> Reading:
-        reading, contacts = read_instant(self._solver), self._solver.device.model.contacts.items()
-        pairs = zip(contacts, self._energies(time).tolist(), strict=True)
+    def _reading(self, time: float, which: int = 0) -> Reading:
+        reading, contacts = read_instant(self._meters[which]), self._solver.device.model.contacts.items()
+        pairs = zip(contacts, self._energies(time)[which].tolist(), strict=True)
         energies = {f"E_{name}": energy + 0.0 for (name, c), energy in pairs if c.is_electrical and np.isfinite(energy)}
         return reading._replace(row={"time": time} | reading.row | energies)
 
@@ -113,6 +125,8 @@ class _Run:
             reading = reading._replace(energy_balance=lost / (largest or 1))
             is_last = self._limits.note(reading.row) or notes["times"] == len(times)
             reading.row["time"] = asked if is_asked else notes["time"]
+            others = [self._reading(notes["time"], k).row for k in range(1, len(self._meters))]
+            reading.row.update(derivatives(reading.row, self._twins, others))
             has_fields = is_asked or is_last or self._analysis.fields == "hottest"
             yield reading._replace(
                 is_last=is_last, has_new_fields=has_fields, is_asked=is_asked or is_last, limit=notes.get("limit")
@@ -132,12 +146,18 @@ class _Run:
         energies, powers = self._energies(time).tolist(), self._powers().tolist()
         notes |= {"time": time, "excursions": dict(stepper.amounts.excursions), "margins": margins.tolist()}
         notes |= {"energies": energies, "powers": powers}
+        self._progress.solutions |= {f"twin {k}": twin.meter.point.solution for k, twin in enumerate(self._twins)}
         self._progress.occupations = stepper.occupations() if self._solver.device.model.traps else None
 
     def _flip(self) -> None:
         solver, network = self._solver, self._solver.device.network
         due = network.switch_drives[network.switch_margins(solver.point.solution) < 0].tolist() if network else []
         self._flips = {solver.contacts[k]: Setting(voltage=1 - solver.point.drives[k].value) for k in due}
+        for twin in self._twins if due else ():
+            assert network and twin.device.network
+            moved = twin.device.network.switch_margins(twin.meter.point.solution)
+            if not np.allclose(moved, network.switch_margins(solver.point.solution), 0, 1e-12):
+                solver.warn(f"{twin.key} moves the time at which a switch flips, and its sensitivities leave that out")
         self._notes["flips"] = (self._notes.get("flips", 0) + 1) * bool(due)
         if self._notes["flips"] > control.MOST_FLIPS:
             name = solver.contacts[due[0]].strip()

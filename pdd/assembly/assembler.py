@@ -31,7 +31,6 @@ class Assembler:
         blocks: Sequence[Block],
         terms: Sequence[Term],
         shift: np.ndarray,
-        in_time: bool,
     ) -> None:
         self.unknowns, self.solution, self.blocks, self.terms = unknowns, solution, blocks, terms
         self._is_loaded, self._shift = False, shift
@@ -45,7 +44,13 @@ class Assembler:
                 balance[term.dofs(place)] = spare
         self._row = {True: own, False: balance}
         self._row_tables = {(block, kind): row[block.dofs] for block in blocks for kind, row in self._row.items()}
+        self._residual = np.zeros(spare + 1)
+        self._loops: dict[tuple[object, Term], Callable[[], None]] = {}  # by their job
+        self._weights, self._sum, self._gradient = np.zeros(unknowns.size), np.zeros(1), np.zeros(unknowns.size)
 
+    def add_jacobian(self, in_time: bool) -> None:
+        """Without it, only residuals and sums can be had."""
+        unknowns, blocks, terms, balance = self.unknowns, self.blocks, self.terms, self._row[False]
         # An entry within one site has its slot in the block's table; any other, in the term's.
         within: dict[Block, set[tuple[int, int]]] = {block: set() for block in blocks}
         for term in terms:
@@ -68,10 +73,8 @@ class Assembler:
         }
         self.sparsity.forget_keys()
 
-        self._residual, self.jacobian = np.zeros(spare + 1), BlockMatrix(unknowns, self.sparsity)
+        self.jacobian = BlockMatrix(unknowns, self.sparsity)
         self.values = self.jacobian.values
-        self._loops: dict[tuple[object, Term], Callable[[], None]] = {}  # by their job
-        self._weights, self._sum, self._gradient = np.zeros(unknowns.size), np.zeros(1), np.zeros(unknowns.size)
 
     def _entries(self, within: dict[Block, set[tuple[int, int]]]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for block, pairs in within.items():

@@ -30,10 +30,14 @@ class Block:
         dofs: np.ndarray,
         site_values: dict[str, np.ndarray],
         solution: np.ndarray,
+        has_derivatives: bool = True,
     ) -> None:
         self.medium, self.sites, self.dofs, self._site_values = medium, sites.astype(np.int32), dofs, site_values
         loop = Loop(len(sites))
-        unknowns = {f: given(loop.load(solution, row=loop.load(dofs, f)), {f: 1.0}) for f in medium.fields}
+        unknowns = {
+            f: given(loop.load(solution, row=loop.load(dofs, f)), {f: 1.0} if has_derivatives else {})
+            for f in medium.fields
+        }
         site = {name: loop.load(values) for name, values in site_values.items()}
         self.state = site_state(medium, model, unknowns, site)
         self._partials = Differentiator()

@@ -34,13 +34,18 @@ def _network(model: Model) -> "Network | None":
 
 
 class Device:
-    def __init__(self, model: Model, mesh: DistributedMesh, extra: Iterable[Application] = ()) -> None:
+    def __init__(
+        self, model: Model, mesh: DistributedMesh, extra: Iterable[Application] = (), like: "Device | None" = None
+    ) -> None:
+        """A device that is `like` another shares its unknowns, has no Jacobian, and needs no closing."""
+        self._is_whole = like is None
         self.model, self.mesh, self.comm = model, mesh, mesh.comm
         self.layout = layout = Layout(model, mesh.local)
         self.network = network = _network(model)
         lumped = network.size - len(network.ports) if network else 0
-        self.unknowns = unknowns = Unknowns(mesh, layout.node, layout.label, lumped)
-        self.section = Section(mesh, unknowns, layout.node)
+        unknowns = like.unknowns if like else Unknowns(mesh, layout.node, layout.label, lumped)
+        self.unknowns: Unknowns = unknowns
+        self.section: Section = like.section if like else Section(mesh, unknowns, layout.node)
         self.voltage_dofs = unknowns.dofs[layout.terminals[: len(model.contacts)], FERMI]
         self.face_dofs = unknowns.dofs[layout.terminals, TEMPERATURE]
         # What an analysis sets: the sources too, and the far end of a contact's thermal network in place of its face.
@@ -67,9 +72,14 @@ class Device:
         self.semiconductors = [block for block in self.blocks if HOLES in block.medium.fields]
         self.storage_terms = [term for term in self.terms if term.stores]
         self.trap_terms = [term for term in self.storage_terms if term.stores[0].kind == "trap"]
-        self.assembler = Assembler(
-            unknowns, self._solution, self.blocks, self.terms, self.shift, model.is_time_dependent
-        )
+        self.assembler = Assembler(unknowns, self._solution, self.blocks, self.terms, self.shift)
+        if self._is_whole:
+            self.assembler.add_jacobian(model.is_time_dependent)
+
+    def has_unknowns_of(self, other: "Device") -> bool:
+        own = self.mesh.local.owned_sites
+        pairs = ((self.layout.label, other.layout.label), (self.layout.node < 0, other.layout.node < 0))
+        return all(np.array_equal(ours[:own], theirs[:own]) for ours, theirs in pairs)
 
     def factors_at(self, time: float) -> np.ndarray:
         return np.array([*(entry.factor(time) for entry in self.model.generation), 1.0])
@@ -95,7 +105,9 @@ class Device:
         sites = np.flatnonzero(layout.medium == medium)
         self._row[sites] = np.arange(len(sites))
         values = {name: values[sites] for name, values in layout.site_values.items()}
-        return Block(layout.media[medium], self.model, sites, self.unknowns.dofs[sites], values, self._solution)
+        return Block(
+            layout.media[medium], self.model, sites, self.unknowns.dofs[sites], values, self._solution, self._is_whole
+        )
 
     def terms_of(self, application: Application, is_anywhere: bool = False) -> Iterator[tuple[np.ndarray, Term]]:
         """One for each combination of media, and its elements: as a rule, those that touch this rank's nodes."""

@@ -27,6 +27,7 @@ UNITS = {
     "hole_current_density": "A/cm^2",
     "heat_flux": "W/cm^2",
     "recombination_rate": "cm^-3 s^-1",
+    "ionization_rate": "cm^-3 s^-1",
     "joule_heat": "W/cm^3",
     "thomson_peltier_heat": "W/cm^3",
     "recombination_heat": "W/cm^3",
@@ -72,7 +73,11 @@ class NodalFields:
         self._points = np.ascontiguousarray(mesh.points[:, mesh.axes])
         self._volume = np.bincount(mesh.site_node, mesh.shown_volumes(device.model.semiconducting()))[: mesh.owned]
         self._vectors = {f: name for f, name in _VECTORS.items() if heated or f != TEMPERATURE}
-        self._amounts = [name for name in _AMOUNTS if device.model.heat_sources or name != "prescribed_heat"]
+        optional = {
+            "prescribed_heat": device.model.heat_sources,
+            "ionization_rate": device.model.physics.impact_ionization,
+        }
+        self._amounts = [name for name in _AMOUNTS if optional.get(name, True)]
 
         widths = dict.fromkeys(_AVERAGES, 2) | dict.fromkeys(self._vectors.values(), len(mesh.axes))
         self._sums = {name: np.zeros((1, width)) for name, width in (widths | dict.fromkeys(self._amounts, 1)).items()}

@@ -85,6 +85,7 @@ class Analysis(Table):
     type: str = "dc"
     bias: dict[str, Bias] = {}
     fields: Annotated[str, one_of("all", "last", "hottest", "none")] = "all"
+    sensitivities: Annotated[list[str], Field(max_length=100)] = []
 
     def contacts(self) -> Iterator[tuple[Key, str, bool]]:
         """The contacts that are named: the key, the name, and whether a current is forced through it."""
@@ -263,12 +264,18 @@ class ThermalImpedance(Analysis):
         return len(self.times) if self.times else None
 
 
+class PeakSensitivity(Analysis):
+    def rows(self) -> int:
+        return 1
+
+
 ANALYSES: dict[str, type[Analysis]] = {
     "dc": Dc,
     "trace": Trace,
     "ac": Ac,
     "transient": Transient,
     "thermal-impedance": ThermalImpedance,
+    "peak-sensitivity": PeakSensitivity,
 }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from pdd._tables import suggestion
-from pdd.deck.analyses import Ac, Analysis
+from pdd.deck.analyses import Ac, Analysis, Trace
 from pdd.deck.model import Model
 
 
@@ -45,3 +45,15 @@ def spelt(name: str, known: list[str]) -> str:
         if "(" in column and column.casefold() == name.casefold().replace(" ", ""):
             return column
     raise ValueError(f'no column "{name}"; {suggestion(name, known[:100], "columns")}')
+
+
+def abscissa(analysis: Analysis) -> str:
+    """The column that its curves run along, or empty."""
+    sweep = getattr(analysis, "sweep", None)
+    if analysis.type in ("transient", "thermal-impedance"):
+        return "time"
+    if isinstance(analysis, Ac) and (len(analysis.frequencies) > 1 or not sweep):
+        return "frequency"
+    if sweep:
+        return f"{'I' if sweep.currents else 'V'}_{sweep.contact}"
+    return f"V_{analysis.contact}" if isinstance(analysis, Trace) else ""

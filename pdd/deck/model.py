@@ -16,6 +16,7 @@ from pdd.deck.circuit.wiring import Circuit
 from pdd.deck.device import CircuitTable, Contact, Interface, Physics, Region
 from pdd.deck.distributions import Distribution, HeatSource, Trap
 from pdd.deck.generation import Generation
+from pdd.deck.measures import Measure
 from pdd.deck.mesh import Mesh
 from pdd.deck.source import Key, Source
 from pdd.materials import library
@@ -51,6 +52,7 @@ class Model(Table):
     contacts: Annotated[dict[str, Contact], Field(min_length=1, max_length=200)]
     circuit: CircuitTable | None = None
     analysis: list[AnyAnalysis] = []
+    measures: dict[str, Measure] = {}
 
     _source: Source = PrivateAttr()
     _wiring: Circuit = PrivateAttr()
@@ -79,7 +81,7 @@ class Model(Table):
 
     @property
     def is_time_dependent(self) -> bool:
-        return any(analysis.type not in ("dc", "trace") for analysis in self.analysis)
+        return any(analysis.type in ("ac", "transient", "thermal-impedance") for analysis in self.analysis)
 
     def _uses(self, material: Material, key: str, electrical: bool) -> bool:
         physics = self.physics

@@ -120,6 +120,9 @@ class Source:
         self.refuse(problems)
         return values
 
+    def parameter(self, name: str) -> float | str:
+        return Parameters(self.tables).value(f"= {name}")
+
     def json_tables(self, as_written: bool = False) -> dict[str, Any]:
         """The tables as strict JSON holds them: infinity becomes "inf", and a Python function its name."""
         text = json.dumps(

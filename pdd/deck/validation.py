@@ -7,14 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 from pydantic import ValidationError
 
+from pdd._tables import suggestion
+from pdd.deck.adjustable import Adjustable
 from pdd.deck.analyses import MAX_ROWS, Ac, Dc, Transient
 from pdd.deck.circuit.driving import driven, name_problems
 from pdd.deck.circuit.wiring import Circuit
 from pdd.deck.columns import columns, spelt
 from pdd.deck.device import Region
+from pdd.deck.measures import is_number
 from pdd.deck.model import SWITCHES, Model
 from pdd.deck.references import undefined_names
 from pdd.deck.source import Problem, Source
+from pdd.errors import InputError
 from pdd.materials.laws import Conditions, Function
 from pdd.materials.material import Material
 
@@ -37,8 +41,35 @@ def validate(source: Source) -> Model:
         raise source.error(("circuit",), "its parameters are nested too deeply") from None
     source.refuse(name_problems(model))
     model = model.model_copy(update={"analysis": [driven(wiring, a, not k) for k, a in enumerate(model.analysis)]})
-    source.refuse([*_models(model), *_limits(model)])
+    source.refuse([*_models(model), *_limits(model), *_measures(model)])
     return model
+
+
+def check_sensitivities(model: Model) -> None:
+    for k, analysis in enumerate(model.analysis):
+        for key in analysis.sensitivities:
+            try:
+                Adjustable(model, key)
+            except (InputError, ValueError) as error:
+                problem = str(error).removeprefix(f"{model.source.name}: ")
+                raise model.source.error(("analysis", k, "sensitivities"), problem) from None
+
+
+def _measures(model: Model) -> Iterator[Problem]:
+    analyses, names = {analysis.name: analysis for analysis in model.analysis}, list(model.parameters)
+    for name, measure in model.measures.items():
+        chosen = measure.analysis_among(list(analyses))
+        if chosen and chosen not in analyses:
+            yield ("measures", name, "analysis"), f'no analysis "{chosen}"; {suggestion(chosen, analyses, "analyses")}'
+            continue
+        known = [*columns(model, analyses[chosen]), *names] if chosen else names
+        try:
+            for formula in measure.formulas(known).values():
+                for word in (word for word in formula.operands if not is_number(word)):
+                    spelt(word, known)
+        except ValueError as error:
+            yield ("measures", name), str(error) + "; or name its analysis" * (not chosen)
+        names = [*names, name]
 
 
 def _limits(model: Model) -> Iterator[Problem]:
@@ -170,7 +201,7 @@ def _analyses(model: Model) -> Iterator[Problem]:
     for k, analysis in enumerate(model.analysis):
         if analysis.name.casefold() in seen:
             yield ("analysis", k, "name"), "is used twice; each analysis needs its own name"
-        if analysis.type == "thermal-impedance" and not model.physics.self_heating:
+        if analysis.type in ("thermal-impedance", "peak-sensitivity") and not model.physics.self_heating:
             yield ("analysis", k, "type"), "needs physics.self_heating = true"
         seen.add(analysis.name.casefold())
         for key, name, by_current in analysis.contacts():

@@ -147,4 +147,6 @@ def _carrier_edge(
         ledger.heat("thomson_peltier", site, thomson_peltier)
         carry_energy(ledger, site, field, leaving)
         if strong:
-            recombine(ledger, site, -strong.generation(field, flux, coupling) / 2)
+            recombine(ledger, site, -(pairs := strong.generation(field, flux, coupling) / 2))
+            if physics.impact_ionization:
+                ledger.report("ionization_rate", site, pairs)

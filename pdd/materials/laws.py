@@ -308,6 +308,16 @@ class Impeded(Law):
         return 1 / (1 / self.of[0](at) + dopants + self.film_resistance / at.thickness**self.film_exponent)
 
 
+class Scaled(Law):
+    """Another law times a factor, as a calibration leaves it."""
+
+    of: Annotated[list[Part], Field(min_length=1, max_length=1)]
+    factor: Number
+
+    def __call__(self, at: Conditions) -> Real:
+        return self.factor * self.of[0](at)
+
+
 class Function(Law):
     """A user's own Python function of the conditions."""
 

@@ -24,6 +24,7 @@ LAWS: dict[str, type[Law]] = {
     "lowest": laws.Lowest,
     "highest": laws.Highest,
     "impeded": laws.Impeded,
+    "scaled": laws.Scaled,
 }
 
 

@@ -20,6 +20,7 @@ from pdd.mesh.geometry.anisotropy import anisotropic_couplings
 from pdd.mesh.geometry.control_volumes import Geometry
 from pdd.mesh.geometry.repair import Repair, repair
 from pdd.mesh.grid import grid_part, grid_size
+from pdd.mesh.morphing import morphed
 from pdd.mesh.profiles import site_profiles
 from pdd.mesh.quality import unresolved_junctions
 from pdd.mesh.voronoi import VoronoiMesh
@@ -67,6 +68,31 @@ def build_mesh(
         return _Builder(model, admit, mend, comm, partitioner if comm.size > 1 else None).build()
 
 
+class Remesher:
+    """Builds the mesh of a deck that differs a little, from the same cells."""
+
+    def __init__(self, model: Model, part: Part) -> None:
+        self._model, self._part = model, part
+        self._unmoved: tuple[Geometry, np.ndarray, np.ndarray] | None = None
+
+    def changed(self, model: Model) -> VoronoiMesh:
+        """Collective. Raises ValueError if the nodes cannot follow."""
+        builder = _Builder(model, lambda size: None, True, self._part.comm, None)
+        part = morphed(self._model, model, self._part)
+        with together(part.comm):
+            if not self._unmoved:
+                geometry = builder.geometry(self._part)
+                coupling, volume = geometry.coupling.copy(), geometry.volume.copy()
+                repair(geometry, len(model.regions))
+                self._unmoved = geometry, geometry.coupling - coupling, geometry.volume - volume
+            geometry = self._unmoved[0]
+            if part is not self._part:  # a repair is not smooth in the nodes' places, so the same one is added
+                geometry = builder.geometry(part)
+                geometry.coupling += self._unmoved[1]
+                geometry.volume += self._unmoved[2]
+            return _voronoi(model, geometry, [], []).about(part.is_own, builder.overlap)
+
+
 @dataclass
 class _Builder:
     model: Model
@@ -112,11 +138,11 @@ class _Builder:
             )
         self.admit(Size(nodes, dimension, is_whole, active))
 
-    def _geometry(self, part: Part) -> Geometry:
+    def geometry(self, part: Part) -> Geometry:
         return Geometry(part, part.cells.axes[0] if self.model.mesh.cylindrical else None)
 
     def _repaired(self, part: Part) -> tuple[Geometry, Repair]:
-        geometry = self._geometry(part)
+        geometry = self.geometry(part)
         return geometry, repair(geometry, len(self.model.regions))
 
     def _scattered(self, whole: CellMesh | None) -> Part:

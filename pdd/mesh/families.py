@@ -23,6 +23,11 @@ class Interval(NamedTuple):
     growth: float  # ln of the ratio of the spacings at its ends
     cells: int
 
+    def lines(self) -> np.ndarray:
+        """Without the last."""
+        shares = np.expm1(self.growth * np.arange(self.cells) / self.cells)
+        return self.start + (self.stop - self.start) * shares / math.expm1(self.growth)
+
 
 class Family(NamedTuple):
     pins: Pins
@@ -41,11 +46,7 @@ class Family(NamedTuple):
         return found
 
     def lines(self, refine: int) -> np.ndarray:
-        parts = [
-            start + (stop - start) * np.expm1(growth * np.arange(cells) / cells) / math.expm1(growth)
-            for start, stop, growth, cells in self.intervals(refine)
-        ]
-        return np.concatenate([*parts, [self.pins[-1][0]]])
+        return np.concatenate([*(interval.lines() for interval in self.intervals(refine)), [self.pins[-1][0]]])
 
     def coordinate(self, points: np.ndarray) -> np.ndarray:
         """Of points in the grid's frame."""

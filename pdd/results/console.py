@@ -8,7 +8,8 @@ from typing import Any
 from pdd.mesh.cells import place
 
 _LONGEST_SILENCE = 10.0  # s
-_UNSHOWN = ("Q_", "G_", "C_", "E_", "V(", "I(", "Vm(", "Vp(", "Vint_")  # the table has them
+_MOST_RANKED = 8
+_UNSHOWN = ("Q_", "G_", "C_", "E_", "V(", "I(", "Vm(", "Vp(", "Vint_", "d")  # the table has them
 
 
 class Console:
@@ -85,6 +86,11 @@ def closing_lines(summary: dict[str, Any], folder: object) -> str:
             lines += [f"Energy            {sum(analysis['energy'].values()):.4g} J into the device in {name}"]
         if "limit" in analysis:
             lines += [f"Limit             {analysis['limit']} has ended {name}"]
+        for k, entry in enumerate(analysis.get("ranking", [])[:_MOST_RANKED]):
+            title, mark = "" if k else "1 % more of", "" if entry["verified"] else "  (unverified)"
+            lines += [f"{title:18}{entry['key']} moves the peak by {entry['kelvin_per_percent']:+.3g} K{mark}"]
+    for k, (name, value) in enumerate(summary.get("measures", {}).items()):
+        lines += [f"{'' if k else 'Measures':18}{name} = {'not found' if value is None else format(value, '.6g')}"]
     for onset in (onset for analysis in analyses for onset in analysis.get("instabilities", ())):
         bias = ", ".join(f"{name} = {value:.4g} V" for name, value in onset.items() if name[:2] == "V_")
         lines += [f"Stability lost    at {bias}, T_max = {onset['T_max']:.1f} K; the heat gathers in {onset['region']}"]

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from pdd.analyses.readings import Foster, Reading
+import numpy as np
+
+from pdd.analyses.readings import Foster, Network, Ranking, Reading
 from pdd.assembly.device import Device
 from pdd.assembly.nodal import UNITS, NodalFields
 from pdd.deck.analyses import Analysis
@@ -10,6 +12,8 @@ from pdd.results.circuits import circuit_file
 from pdd.results.folder import Folder
 from pdd.results.hdf5 import Rows
 from pdd.results.ordering import Ordering
+
+_GAINS = {"cooling_gain": "K^2/W", "conduction_gain": "K/cm^3"}
 
 
 def blank_record(analysis: Analysis) -> dict[str, Any]:
@@ -36,7 +40,10 @@ class Recorder:
         if reading.has_new_fields and {"all": True, "last": reading.is_last, "hottest": is_hottest}.get(
             analysis.fields
         ):
-            self._save_fields(analysis, record, record["points"], reading.row.get("time"))
+            more = reading.extra.fields if isinstance(reading.extra, Ranking) else {}
+            self._save_fields(analysis, record, record["points"], reading.row.get("time"), more)
+        if isinstance(reading.extra, Ranking):
+            record["ranking"] = reading.extra.parameters
         if reading.limit:
             record["limit"] = reading.limit
         if isinstance(reading.extra, Foster):
@@ -45,7 +52,7 @@ class Recorder:
                 "foster": reading.extra.stages,
                 "fit_error": reading.extra.error,
             }
-        if self._folder and reading.extra:
+        if self._folder and isinstance(reading.extra, Foster | Network):
             name, text = circuit_file(analysis.name, record["points"], reading.extra, bias)
             self._folder.write_text(name, lambda: text)
         if self._folder:
@@ -67,9 +74,14 @@ class Recorder:
             record["energy"] = energies
         record["points"] += 1
 
-    def _save_fields(self, analysis: Analysis, record: dict[str, Any], row: int, time: float | None) -> None:
+    def _save_fields(
+        self, analysis: Analysis, record: dict[str, Any], row: int, time: float | None, more: dict[str, np.ndarray]
+    ) -> None:
         self._nodal = self._nodal or NodalFields(self._device)
-        fields = {name: self._ordering.to_file(values, UNITS[name]) for name, values in self._nodal().items()}
+        fields = {
+            name: self._ordering.to_file(values, (UNITS | _GAINS)[name])
+            for name, values in (self._nodal() | more).items()
+        }
         outdated = [old for old, _ in record["fields"] if old != row and analysis.fields == "hottest"]
         record["fields"] = [e for e in record["fields"] if e[0] not in (row, *outdated)] + [
             (row, row if time is None else time)

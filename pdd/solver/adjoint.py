@@ -136,6 +136,17 @@ class Adjoint:
             found -= self._border[0](moves)[: self._equations.summed] @ self._border[1]
         return found
 
+    def multipliers(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Minus the result's change per unit of each assembled row and terminal equation; and the influence."""
+        inner, moves = self._inner(gradient)
+        if not len(self._equations):
+            return inner, moves, -inner
+        solve, influences = self._border = self._border or self._eliminated()
+        weights, count = solve(moves), self._equations.summed
+        influence = -inner - weights[:count] @ influences
+        summed = weights[:count] @ np.reshape(list(self._equations.weights()), (count, len(inner)))
+        return -influence - summed, weights, influence
+
     def _eliminated(self) -> tuple[Action, np.ndarray]:
         """Solves with the terminals' Schur complement transposed; and the influence of each sum of currents."""
         rows, parts = self._equations.evaluate()[1], []
@@ -144,7 +155,8 @@ class Adjoint:
             gradient[rows.columns] = values
             inner, moves = self._inner(gradient)
             parts.append((moves[: self._equations.summed], weights - inner))
-        complement, influences = map(np.array, zip(*parts, strict=True))
+        complement = np.reshape([moves for moves, _ in parts], (len(parts), len(parts)))
+        influences = np.reshape([influence for _, influence in parts], (len(parts), self._device.unknowns.size))
         return rows.complement(complement, transposed=True), influences
 
     def close(self) -> None:

@@ -124,6 +124,12 @@ TWIN_CURRENTS = 1.1  # two largest currents within this factor are one, going in
 REPRESENTATIVE_ROWS, REPRESENTATIVE_CURVES = 6, 3  # evenly spread; each costs about as much as reaching it
 TRACE_ROWS_APART = 3  # over which a depletion edge moves by a seventh, and so by about a cell
 
+# Sensitivities
+
+TWIN_STEP = 2e-6  # relative: a current's curvature, up to 40 times this, and rounding over this both stay under 1e-4
+LINEAR_TWIN_STEP = 2e-5  # where the result comes from iterative solves, which leave more than rounding
+TWIN_TOLERANCE = 1e-6  # of the solve: a small current's change can be a hundredth of what the potentials suggest
+
 # Thermal stability. A margin is 1 less the loop gain.
 
 HIDDEN_SHARE = 0.02  # of the first pattern: each long pattern has some ten times this

@@ -73,12 +73,12 @@ class LinearHeat:
         into_networks = self._coupling @ self._in.array_r + self._lumped_k @ lumped / self._comm.size
         return np.r_[self._out.array_r + lumped @ self._coupling, into_networks]
 
-    def solve(self, shift: float) -> np.ndarray:
-        """(K + shift·C)·θ = H. It may fail."""
+    def solve(self, shift: float, right: np.ndarray) -> np.ndarray:
+        """With K + shift·C. It may fail."""
         self._matrix.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._in.array[:] = shift * self._capacity
         self._solver.matrix.setDiagonal(self._in, PETSc.InsertMode.ADD_VALUES)
-        heat, outer = np.split(self.heat, [len(self._capacity)])
+        heat, outer = np.split(right, [len(self._capacity)])
         inner, responses = self._solver.solve(heat, _TOLERANCE), np.zeros_like(self._coupling)
         if not len(self.faces):
             return inner

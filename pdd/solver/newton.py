@@ -238,16 +238,18 @@ class Newton:
             return default_convergence_test(snes, count, norms)
         return _REASON.CONVERGED_ITERATING if self._accepted is None else _REASON.CONVERGED_SNORM_RELATIVE
 
-    def linearized_at(self, solution: np.ndarray, drives: Drives, test_functions: TestFunctions) -> NonlinearSystem:
+    def linearized_at(
+        self, solution: np.ndarray, drives: Drives, test_functions: TestFunctions, afresh: bool = False
+    ) -> NonlinearSystem:
         """Gives the linear solver the Jacobian here, unless that of the last Newton step is as good. It may fail."""
         self._poll()
         self.linear.review()
         settled, writes = self._settled or (None, 0)
         is_in_place = solution is settled and writes == self.device.assembler.writes and self.linear.sparse.is_current
-        if not (is_in_place and self._system.equations.are_for(drives, test_functions)):
+        if afresh or not (is_in_place and self._system.equations.are_for(drives, test_functions)):
             self._system = NonlinearSystem(self.device, self.linear, solution, drives, test_functions)
             self._system.linearize(solution)
-            self._settled = (solution, self.device.assembler.writes)
+            self._settled = None if self.device.shift[0] else (solution, self.device.assembler.writes)
         return self._system
 
     def tangent(

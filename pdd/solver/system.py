@@ -101,6 +101,14 @@ class NonlinearSystem:
         """Sources in the heat rows, as a right-hand side."""
         return sources * self._scale
 
+    def as_residual(self, rows: np.ndarray, missed: np.ndarray) -> np.ndarray:
+        """Changes of the assembler's rows and of the terminals' equations, combined and scaled as the Jacobian is."""
+        if self._combines:
+            self._assembler.total_current.add_to_residual(rows)
+        rows, equations = rows * self._scale, self.equations
+        rows[equations.held], rows[equations.dofs] = 0.0, (missed * self._terminal_scale)[equations.own]
+        return rows
+
     def rates(self, of_drives: np.ndarray, of_sinks: np.ndarray) -> np.ndarray:
         """Minus the residual's derivative, as the drives' values and the first sinks' temperatures move."""
         device, equations = self._device, self.equations

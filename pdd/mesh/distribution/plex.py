@@ -1,5 +1,7 @@
 """The Voronoi mesh as a DMPlex: its cells are the edges, and its vertices the control volumes."""
 
+import copy
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -34,6 +36,12 @@ class DistributedMesh:
     @property
     def dimension(self) -> int:
         return len(self.local.axes)
+
+    def moved(self, local: VoronoiMesh) -> "DistributedMesh":
+        """The same sites with other values. The DMPlex stays this mesh's."""
+        other = copy.copy(self)
+        other.local = local
+        return other
 
     def from_owners(self, values: np.ndarray) -> np.ndarray:
         """Values by node, with each ghost's replaced by its owner's."""

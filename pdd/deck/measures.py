@@ -1,0 +1,70 @@
+"""A deck's [measures]: single numbers that are read off a table."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from pdd._arithmetic import NAME, NUMBER, Formula
+from pdd._tables import Table
+from pdd.deck.device import Whole
+
+Text = Annotated[str, BeforeValidator(lambda value: repr(value) if type(value) in (int, float) else value)]
+
+
+def is_number(word: str) -> bool:
+    return bool(re.match(NUMBER, word))
+
+
+def _slope(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Of the parabola through each row and its neighbours."""
+    y, x = np.broadcast_arrays(y, x)
+    if x.size < 2:
+        raise ValueError("a slope needs two rows")
+    return np.gradient(y, x)
+
+
+class Measure(Table):
+    analysis: str | None = None
+    value: Text | None = None
+    where: str | None = None
+    crossing: Whole = 1
+    max: str | None = None
+    min: str | None = None
+    integral: str | None = None
+    over: str | None = None
+    start: Text | None = None
+    stop: Text | None = None
+    curve: Annotated[Whole, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Measure:
+        if sum(map(bool, (self.where, self.max, self.min, self.integral))) > 1 or (self.integral and self.value):
+            raise ValueError("give one of where, max, min and integral; a value may go with the first three")
+        if not (self.value or self.max or self.min or self.integral):
+            raise ValueError("give a value, a max, a min or an integral")
+        if self.where is not None and self.where.count("=") != 1:
+            raise ValueError('where is an equation, such as "I_drain = 1e-7"')
+        if not self.crossing:
+            raise ValueError("crossing counts from 1, or back from -1")
+        return self
+
+    def analysis_among(self, names: list[str]) -> str | None:
+        """A deck's only analysis need not be named. With none, a measure is made of other measures."""
+        return self.analysis or (names[0] if len(names) == 1 else None)
+
+    def formulas(self, known: list[str]) -> dict[str, Formula]:
+        """By key; the sides of `where` are "left" and "right". Raises ValueError."""
+        texts = {key: getattr(self, key) for key in ("value", "max", "min", "integral", "over", "start", "stop")}
+        texts |= dict(zip(("left", "right"), (self.where or "=").split("="), strict=True))
+        # A contact's name may hold any sign, so the known names come first.
+        whole = " ".join(filter(None, texts.values()))
+        odd = sorted((name for name in known if not re.fullmatch(NAME, name) and name in whole), key=len, reverse=True)
+        patterns = [*(rf"{re.escape(name)}(?!\w)" for name in odd), r"(?:[VIvi]|V[mp])\([^()]*\)"]
+        operand = "|".join([*patterns, rf"{NUMBER}(?:\s*°?[^\W\d_]+(?!\w))?", NAME])
+        return {
+            key: Formula(text.strip().lstrip("="), operand, {"slope": _slope}) for key, text in texts.items() if text
+        }
