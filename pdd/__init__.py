@@ -9,7 +9,7 @@ from pdd._version import VERSION as __version__
 from pdd.errors import ConvergenceError, Error, InputError, Interrupted
 
 if TYPE_CHECKING:
-    from pdd.api import Deck, Result, open_result, run
+    from pdd.api import Deck, Result, fit, open_result, run, scan, write_report
 
 __all__ = [
     "ConvergenceError",
@@ -19,8 +19,11 @@ __all__ = [
     "Interrupted",
     "Result",
     "__version__",
+    "fit",
     "open_result",
     "run",
+    "scan",
+    "write_report",
 ]
 
 

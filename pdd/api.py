@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import reprlib
 import shlex
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pdd import _runtime, examples
+from pdd._parallel import together
+from pdd._tables import Unit
 from pdd.deck.adjustable import opened
+from pdd.deck.model import Model
 from pdd.deck.source import Source, plain
 from pdd.deck.validation import check_sensitivities, validate
-from pdd.errors import Error, InputError
+from pdd.errors import InputError
 from pdd.results.result import Result
 
 _PATH = (str, os.PathLike)
@@ -100,35 +107,126 @@ def _run(
     started: float,
     start: Any,
 ) -> Result:
+    _expect("start", start, (type(None), *_PATH), "the path of a result folder")
+    model, folder, words, comm = _prepared(deck, output, options, comm)
+    if resume and output is None:
+        raise InputError("resume needs the output folder of the earlier run")
+    from pdd._running import simulate
+    from pdd.results.console import Console
+
+    console = Console(verbose and comm.rank == 0, comm.rank == 0)
+    return simulate(
+        model, comm, words, console, folder, resume, None if start is None else Path(start), started=started
+    )
+
+
+def _prepared(deck: Any, output: Any, options: Any, comm: Any) -> tuple[Model, Path | None, list[str], Any]:
     world = _runtime.start()
     _expect("comm", comm, (type(None), type(world), *type(world).__bases__[:1]), "a communicator of mpi4py")
     _expect("output", output, (type(None), *_PATH), "the path of a folder")
-    _expect("start", start, (type(None), *_PATH), "the path of a result folder")
     words = _words(options)
     if comm is None:
         _runtime.check_launcher(world)
         comm = world
-    from pdd._parallel import together
-    from pdd._simulation import Simulation
-    from pdd.results.console import Console
-
     with together(comm):
         model = (deck if isinstance(deck, Deck) else Deck.load(deck))._model
         if not model.analysis:
             raise model.source.error(("analysis",), 'is missing; add [[analysis]] with name = "equilibrium", at least')
-        if resume and output is None:
-            raise InputError("resume needs the output folder of the earlier run")
-    folder = None if output is None else Path(output)
-    kind = Simulation
-    if model.mesh.goal:
-        from pdd._adaptation import AdaptiveSimulation as kind  # type: ignore[no-redef]  # noqa: N813
-    simulation = kind(model, comm, Console(verbose and comm.rank == 0, comm.rank == 0), started)
+    return model, None if output is None else Path(output), words, comm
+
+
+def scan(
+    deck: Deck | str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    resume: bool = False,
+    ranks_per_case: int | None = None,
+    petsc_options: str | Sequence[str] = (),
+    comm: Any = None,
+    verbose: bool = False,
+) -> dict[str, np.ndarray]:
+    """Run a deck for every combination of the values in `vary`, by dotted key.
+
+    Returns the columns of scan.csv, and each case's "status" and "folder". A case that fails has NaN for its measures.
+    """
+    _expect("output", output, _PATH, "the path of a folder")
+    _expect("vary", vary, Mapping, 'a dict such as {"physics.temperature": [300, 400]}')
+    for key, values in vary.items():
+        _expect("a key of vary", key, str, 'dotted text such as "physics.temperature"')
+        _expect(f"the values of {key}", None if isinstance(values, str | Mapping) else values, Iterable, "a list")
+    if ranks_per_case is not None and not (isinstance(ranks_per_case, int) and ranks_per_case > 0):
+        raise InputError(f"the ranks per case must be a whole number above 0, not {reprlib.repr(ranks_per_case)}")
+    model, _, words, comm = _prepared(deck, output, petsc_options, comm)
+    from pdd.studies.scan import MAX_CASES, Scan, table_of
+
+    with together(comm):
+        lists = {key: list(itertools.islice(values, 100 * MAX_CASES)) for key, values in vary.items()}
+        study = Scan(model, lists, Path(output), partial(print, flush=True) if verbose else lambda _: None)
+        study.check()
+    return table_of(study.run(comm, words, ranks_per_case, resume))
+
+
+def fit(
+    deck: Deck | str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    vary: Mapping[str, Any] | Sequence[str] = (),
+    data: Mapping[str, Any],
+    floor: float | str | None = None,
+    petsc_options: str | Sequence[str] = (),
+    comm: Any = None,
+    verbose: bool = False,
+) -> dict[str, Any]:
+    """Calibrate keys to measured curves, and return what fit.json holds.
+
+    `vary` lists the keys, or maps each to its bounds (low, high) or None. `data` maps an analysis's name to a file, to
+    a dict of columns, or to a list of those. Currents below `floor`, in A, count as noise.
+    """
+    _expect("vary", None if isinstance(vary, str) else vary, Mapping | Sequence, "a list of dotted keys, or a dict")
+    _expect("data", data, Mapping, 'a dict such as {"transfer": "measured.csv"}')
+    pairs = [(name, part) for name, given in data.items() for part in (given if isinstance(given, list) else [given])]
+    for key in vary:
+        _expect("a key of vary", key, str, 'dotted text such as "doping.0.concentration"')
+    for name, part in pairs:
+        _expect(f"the data of {name}", part, (Mapping, *_PATH), "a file or a dict of columns")
     try:
-        simulation.run(folder, resume, words, None if start is None else Path(start))
-    except Error as error:
-        error.result = simulation.result() if simulation.summary else None
-        raise
-    return simulation.result()
+        amperes = None if floor is None else Unit("A", above=0)(floor)
+    except ValueError as error:
+        raise InputError(f"floor: {error}") from None
+    model, folder, words, comm = _prepared(deck, output, petsc_options, comm)
+    from pdd.results.console import Console
+    from pdd.studies.fit import Fit, closing_lines
+
+    console, bounds = (
+        Console(verbose and comm.rank == 0, comm.rank == 0),
+        vary if isinstance(vary, Mapping) else dict.fromkeys(vary),
+    )
+    record = Fit(model, dict(bounds), pairs, amperes, comm, console).run(words, folder)
+    console.say(closing_lines(record))
+    return record
+
+
+def write_report(
+    *folders: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    data: Mapping[str, Any] | None = None,
+) -> Path:
+    """A page on a run, a scan or a fit; or one that lays several runs over each other. Returns its path.
+
+    `data` maps an analysis's name to a file of measured curves, or to a list of files.
+    """
+    from pdd.report.page import write_page
+
+    _expect("data", data, (type(None), Mapping), 'a dict such as {"transfer": "measured.csv"}')
+    pairs = [
+        (name, part) for name, given in (data or {}).items() for part in (given if isinstance(given, list) else [given])
+    ]
+    for path in (*(folders or [None]), *(part for _, part in pairs), output or ""):
+        _expect("a folder or a file of a report", path, _PATH, "a path")
+    return write_page(
+        list(map(Path, folders)), Path(output) if output else None, [(name, Path(part)) for name, part in pairs]
+    )
 
 
 def open_result(folder: str | os.PathLike[str]) -> Result:

@@ -15,9 +15,10 @@ from typing import Any, NoReturn
 
 from pdd import _runtime
 from pdd._version import VERSION
-from pdd.errors import Error, InputError
+from pdd.errors import ConvergenceError, Error, InputError
 
 _STARTED = time.perf_counter()
+_SOLVING = {"run", "scan", "fit"}  # the commands that take PETSc's options, and run on all ranks
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,6 +44,19 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("-o", "--output", type=Path, metavar="DIR", help="the result folder (default: DECK-results)")
     run.add_argument("--resume", action="store_true", help="go on from the result folder's checkpoint")
     run.add_argument("--from", dest="start", type=Path, metavar="DIR", help="start from this folder's last state")
+    scan = command("scan", _scan, "run a deck for each combination of some keys' values", takes_deck=True)
+    scan.add_argument("-o", "--output", type=Path, metavar="DIR", help="the folder of all cases (default: DECK-scan)")
+    many: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    scan.add_argument("--vary", **many, required=True, metavar="KEY=[A,B]", help="a dotted key and its values")
+    scan.add_argument("--resume", action="store_true", help="keep the cases that are done")
+    scan.add_argument(
+        "--ranks-per-case", type=int, metavar="N", help="under mpirun (default: 1, if there are enough cases)"
+    )
+    fit = command("fit", _fit, "calibrate keys to measured curves; with no key, compare", takes_deck=True)
+    fit.add_argument("-o", "--output", type=Path, metavar="DIR", help="the result folder (default: DECK-fit)")
+    fit.add_argument("--vary", **many, metavar="KEY", help="a dotted key, or with bounds: KEY=[LOW,HIGH]")
+    fit.add_argument("--data", **many, required=True, metavar="ANALYSIS=FILE", help="measured curves, as CSV or .xlsx")
+    fit.add_argument("--floor", metavar="AMPERES", help="currents below this count as noise")
     command("check", _check, "validate a deck and its mesh, and solve nothing", takes_deck=True)
     mesh = command("mesh", _mesh, "write a deck's mesh and doping for ParaView", takes_deck=True)
     mesh.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .vtu or .xdmf file (default: DECK-mesh.vtu)")
@@ -52,7 +66,10 @@ def _parser() -> argparse.ArgumentParser:
     materials.add_argument("-T", "--temperature", default="300", help='in K, or with a unit: "85 degC"')
     materials.add_argument("--doping", default="0", help="donors plus acceptors, in cm^-3")
     materials.add_argument("-x", "--composition", help="of an alloy; or write it in the name: Al0.3Ga0.7As")
-    command("report", _report, "write report.html and figures into a result folder").add_argument("folder", type=Path)
+    report = command("report", _report, "write a page on a run, a scan or a fit, or lay several runs over each other")
+    report.add_argument("folder", type=Path, nargs="+")
+    report.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: report.html in the first folder")
+    report.add_argument("--data", **many, metavar="ANALYSIS=FILE", help="measured curves to draw along")
     command("schema", _schema, "print the deck's JSON Schema")
     command("doctor", _doctor, "show versions and solvers, and check that mpirun matches the MPI library")
     return parser
@@ -71,6 +88,37 @@ def _split_petsc_options(words: list[str]) -> tuple[list[str], list[str]]:
     return ours, theirs
 
 
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text  # the shell has taken the quotes
+
+
+def _lists(words: list[str], form: str) -> dict[str, list[Any] | None]:
+    """By key, from KEY=[A, B] or a bare KEY."""
+    found: dict[str, list[Any] | None] = {}
+    for key, equals, text in (word.partition("=") for word in words):
+        values = _value(text)
+        if isinstance(values, str) and re.fullmatch(r"\s*\[[^\[\]{}]+\]\s*", values):  # such as [.5, 50 nm, Si]
+            values = [_value(re.sub(r"^(-?)\.", r"\g<1>0.", part.strip())) for part in values.strip()[1:-1].split(",")]
+        if key.strip() in found or (not isinstance(values, list) and (equals or "LOW" not in form)):
+            raise InputError(f"--vary {key}{equals}{text[:60]}: name each key once, and write {form}")
+        found[key.strip()] = values if equals else None
+    return found
+
+
+def _data(words: list[str]) -> dict[str, list[Path]]:
+    found: dict[str, list[Path]] = {}
+    for word in words:
+        cuts = [k for k, letter in enumerate(word) if letter == "="]  # a name may hold the sign too
+        if not cuts:
+            raise InputError(f"--data {word}: write ANALYSIS=FILE, as in --data transfer=measured.csv")
+        cut = next((k for k in cuts if os.path.exists(word[k + 1 :])), cuts[0])
+        found.setdefault(word[:cut], []).append(Path(word[cut + 1 :]).expanduser())
+    return found
+
+
 def _load(arguments: argparse.Namespace) -> Any:
     from pdd.api import Deck
 
@@ -79,17 +127,14 @@ def _load(arguments: argparse.Namespace) -> Any:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"--set {assignment}: write KEY=VALUE, as in --set mesh.refine=1")
-        try:
-            changes[key] = tomllib.loads(f"value = {text}")["value"]
-        except (ValueError, RecursionError):
-            changes[key] = text  # the shell has taken the quotes
+        changes[key] = _value(text)
     return Deck.load(arguments.deck, changes)
 
 
 def _run(arguments: argparse.Namespace) -> None:
     gc.disable()  # imports leave little garbage, and looking for it would take a tenth of a small run
     world = _runtime.start(arguments.petsc)
-    from pdd import _simulation, api  # noqa: F401
+    from pdd import _running, api  # noqa: F401
     from pdd._parallel import together
 
     with together(world):
@@ -99,6 +144,36 @@ def _run(arguments: argparse.Namespace) -> None:
     gc.enable()
     api._run(deck, output, arguments.resume, (), None, True, _STARTED, arguments.start)
     gc.freeze()  # nor look for it on the way out
+
+
+def _study(arguments: argparse.Namespace) -> tuple[Any, Path]:
+    from pdd._parallel import together
+
+    with together(_runtime.start(arguments.petsc)):
+        return _load(arguments), arguments.output or Path(f"{Path(arguments.deck).stem}-{arguments.command}")
+
+
+def _scan(arguments: argparse.Namespace) -> None:
+    from pdd.api import scan
+
+    deck, output = _study(arguments)
+    vary: Any = _lists(arguments.vary, "'KEY=[A, B, C]'")
+    table = scan(deck, output, vary, resume=arguments.resume, ranks_per_case=arguments.ranks_per_case, verbose=True)
+    if not _runtime.launched_rank():
+        print(f"\nResults           {output / 'scan.csv'}  (see them with: pdd report {output})", flush=True)
+    if failed := table["folder"][table["status"] != "done"].tolist():
+        names = ", ".join(failed[:10])
+        raise ConvergenceError(f"{len(failed)} of {len(table['folder'])} cases failed, and scan.json says why: {names}")
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    from pdd.api import fit
+
+    deck, output = _study(arguments)
+    vary = _lists(arguments.vary, "KEY or 'KEY=[LOW, HIGH]'")
+    fit(deck, output, vary=vary, data=_data(arguments.data), floor=arguments.floor, verbose=True)
+    if not _runtime.launched_rank():
+        print(f"Results           {output}  (see them with: pdd report {output})")
 
 
 def _check(arguments: argparse.Namespace) -> None:
@@ -134,9 +209,9 @@ def _materials(arguments: argparse.Namespace) -> None:
 
 
 def _report(arguments: argparse.Namespace) -> None:
-    from pdd.report.page import write_report
+    from pdd.api import write_report
 
-    print("Wrote", write_report(arguments.folder))
+    print("Wrote", write_report(*arguments.folder, output=arguments.output, data=_data(arguments.data)))
 
 
 def _schema(_: argparse.Namespace) -> None:
@@ -172,9 +247,9 @@ def main() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     speaks = _runtime.launched_rank() == 0
     try:
-        words, petsc = _split_petsc_options(sys.argv[1:]) if sys.argv[1:2] == ["run"] else (sys.argv[1:], [])
+        words, petsc = _split_petsc_options(sys.argv[1:]) if {*sys.argv[1:2]} & _SOLVING else (sys.argv[1:], [])
         arguments = _parser().parse_args(words, argparse.Namespace(petsc=petsc))
-        if speaks or arguments.command in ("run", "doctor"):
+        if speaks or arguments.command in (*_SOLVING, "doctor"):
             arguments.action(arguments)
     except Error as error:
         if speaks:

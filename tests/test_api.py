@@ -93,7 +93,7 @@ def test_imports_run_one_way():
     order = "_version errors _parallel _memory _runtime _bindings _signals _units _tables _arithmetic"
     order += " autodiff physics materials deck"
     order += " examples mesh equations assembly solver analyses results report _levels _simulation"
-    order += " _trials _design _adaptation _doctor api cli __init__ __main__"
+    order += " _trials _design _adaptation _running studies _doctor api cli __init__ __main__"
     order = order.split()
     for path in (ROOT / "pdd").rglob("*.py"):
         layer, text = path.relative_to(ROOT / "pdd").parts[0].removesuffix(".py"), path.read_text()

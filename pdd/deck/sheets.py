@@ -5,7 +5,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -202,11 +202,20 @@ def _blocks(place: str, sheet: str, rows: list[Row]) -> Iterator[Block]:
 
 
 def read_blocks(path: Path) -> list[Block]:
+    sheets = _sheets(path)
+    return [block for name, rows in sheets for block in _blocks(f"{path}[{name}]" if name else str(path), name, rows)]
+
+
+def read_sheets(path: Path) -> list[tuple[str, list[Row]]]:
+    """Each one's place, and its rows."""
+    return [(f"{path}[{name}]" if name else str(path), rows) for name, rows in _sheets(path)]
+
+
+def _sheets(path: Path) -> Iterable[tuple[str, list[Row]]]:
     if path.suffix.lower() in (".xls", ".ods", ".xlsb", ".numbers", ".opj", ".opju"):
         raise InputError(f"{path}: pdd does not read {path.suffix} files; save the table as .xlsx or CSV")
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm") and path.is_file()
-    sheets = _workbook_rows(path) if is_workbook else [("", _text_rows(path))]
-    return [block for name, rows in sheets for block in _blocks(f"{path}[{name}]" if name else str(path), name, rows)]
+    return _workbook_rows(path) if is_workbook else [("", _text_rows(path))]
 
 
 def numbers(place: str, rows: list[Row], columns: tuple[int, ...]) -> np.ndarray:

@@ -27,10 +27,10 @@ def locate(name: str) -> Path:
 
 
 def copy(name: str, folder: Path) -> list[Path]:
-    """An example's deck and its mesh file, if it has one."""
+    """An example's deck and its mesh file and measured curves, if it has any."""
     deck = _shipped(name, "no such example")
     mesh = tomllib.loads(deck.read_text("utf-8"))["mesh"].get("file")
-    files = [deck, *([_FOLDER / mesh] if mesh else [])]
+    files = [deck, *([_FOLDER / mesh] if mesh else []), *sorted(_FOLDER.glob(f"{deck.stem}-*.csv"))]
     for path in files:
         if (folder / path.name).exists():
             raise InputError(f"{folder / path.name}: exists already; move it away first")

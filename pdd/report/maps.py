@@ -1,105 +1,105 @@
-"""Colour maps of a field over a 2D device, or over a plane through a 3D one."""
+"""Colour maps over a plane: the whole of it, and beside that the part where things happen."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colors, ticker
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
-from pdd.mesh.cells import SHAPES, SIMPLICES, axes_of, match_rows
+from pdd.report.charts import decade_formatter, prefixed
+from pdd.report.sections import Section
 
-
-class Section(NamedTuple):
-    """Triangles in a plane. Each corner lies between two nodes of the mesh."""
-
-    axes: tuple[int, ...]
-    ends: np.ndarray  # (corner, 2)
-    share: np.ndarray  # of the second node
-    points: np.ndarray
-    triangles: np.ndarray
-    region: np.ndarray
-
-    def values(self, nodal: np.ndarray) -> np.ndarray:
-        first, second = nodal[self.ends.T]
-        return np.where(
-            self.share > 1 - 1e-3, second, np.where(self.share < 1e-3, first, first + self.share * (second - first))
-        )
+_MARGIN = 0.35  # of the active part's size, around it
+_LEAST_NODES = 12  # across a close-up
+_WORTH_A_PANEL = 0.45  # of the whole, along either axis
+_ONE_SIGNED = 1e-3  # of the largest: less of the other sign is not shown
 
 
-def section(mesh: dict[str, np.ndarray], axis: int = 2, position: float = 0.0) -> Section:
-    """For a 3D mesh, the plane at this position along an axis."""
-    points, shapes = mesh["points"], [shape for shape in SHAPES if shape in mesh]
-    regions = np.split(mesh["region"], np.cumsum([len(mesh[shape]) for shape in shapes]))
-    is_solid = SHAPES[shapes[0]].dimension == 3
-    low, high = points[:, axis].min(), points[:, axis].max()
-    # Just beside the nodes, so that every edge is either cut or not.
-    height = points[:, axis] - position - 1e-7 * (high - low) * (1 if position < (low + high) / 2 else -1)
-    simplices, region = [], []
-    for shape, numbers in zip(shapes, regions, strict=False):
-        above = height[mesh[shape]] > 0
-        cut = above.any(axis=1) & ~above.all(axis=1) if is_solid else slice(None)
-        simplices.append(mesh[shape][cut][:, SIMPLICES[shape]].reshape(-1, 3 + is_solid))
-        region.append(np.repeat(numbers[cut], len(SIMPLICES[shape])))
-    corners, owner = np.concatenate(simplices), np.concatenate(region)
-    pairs, owner = _cut(corners, owner, height) if is_solid else (np.stack([corners, corners], axis=2), owner)
-    ends, triangles = np.unique(pairs.reshape(-1, 2), axis=0, return_inverse=True)
-    first, second = height[ends.T]
-    share = first / (first - second) if is_solid else np.zeros(len(ends))
-    axes = tuple(k for k in range(3) if k != axis) if is_solid else axes_of(points)
-    flat = (points[ends[:, 0]] + share[:, None] * (points[ends[:, 1]] - points[ends[:, 0]]))[:, axes]
-    return Section(axes, ends, share, flat, triangles.reshape(-1, 3), owner)
+class Active(NamedTuple):
+    """The points where things happen. The second set serves where the first fills the device."""
+
+    broad: np.ndarray  # strong fields, most of the heat, and the hot spot
+    narrow: np.ndarray  # the strongest fields
 
 
-# By the number of a tetrahedron's corners below the plane, which come first: its cut edges, as triangles.
-_CUTS = {
-    1: [[(0, 1), (0, 2), (0, 3)]],
-    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
-    3: [[(0, 3), (1, 3), (2, 3)]],
-}
+def window(places: np.ndarray, active: np.ndarray) -> tuple[float, float]:
+    """Along one axis."""
+    lines, margin = np.unique(places), _MARGIN * np.ptp(active)
+    first, last = np.searchsorted(lines, [active.min() - margin, active.max() + margin])
+    more = max(_LEAST_NODES - (last - first), 0) // 2
+    low = min(active.min() - margin, lines[np.clip(first - more, 0, len(lines) - 1)])
+    high = max(active.max() + margin, lines[np.clip(last + more - 1, 0, len(lines) - 1)])
+    return (max(low, lines[0]), min(high, lines[-1])) if low < lines[-1] and high > lines[0] else (lines[0], lines[-1])
 
 
-def _cut(tetrahedra: np.ndarray, region: np.ndarray, height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ordered = np.take_along_axis(tetrahedra, np.argsort(height[tetrahedra], axis=1), axis=1)
-    below = (height[ordered] <= 0).sum(axis=1)
-    pairs = [ordered[below == count][:, cuts].reshape(-1, 3, 2) for count, cuts in _CUTS.items()]
-    return np.concatenate(pairs), np.concatenate([np.repeat(region[below == n], len(c)) for n, c in _CUTS.items()])
-
-
-def outline(axes: Any, plane: Section) -> None:
-    """Draws the borders of the regions, and labels the axes."""
-    sides = plane.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
-    order, twin = match_rows(sides)
-    region = np.repeat(plane.region, 3)[order]
-    inner = twin & (region == np.roll(region, -1))
-    borders = plane.points[sides[order][~inner & ~np.roll(inner, 1)]]
-    axes.add_collection(LineCollection(borders, colors="0.25", linewidths=0.5))
-    axes.set(xlabel=f"{'xyz'[plane.axes[0]]} (µm)", ylabel=f"{'xyz'[plane.axes[1]]} (µm)")
-    width, height = np.ptp(plane.points, axis=0)
-    if 0.25 < width / height < 4:
-        axes.set_aspect("equal")
-    axes.margins(0.01)
-
-
-def signed_scale(values: np.ndarray) -> Any:
-    """Symmetric about zero, and logarithmic over the three decades below the largest value."""
-    largest = float(np.nanmax(np.abs(values))) or 1.0
-    return colors.SymLogNorm(10 ** np.floor(np.log10(largest) - 3), vmin=-largest, vmax=largest)
-
-
-def draw_map(axes: Any, plane: Section, nodal: np.ndarray, title: str, unit: str, signed: bool = False) -> None:
-    values = plane.values(nodal)
-    style = (
-        {"cmap": "RdBu_r", "norm": signed_scale(values)}
-        if signed
-        else {"cmap": "inferno" if unit == "K" else "viridis"}
+def panels(plane: Section, active: Active, room: float = 0.0) -> tuple[Figure, list[Any]]:
+    """With the regions' borders. The end of the device that has the close-up is on top."""
+    whole = np.array([plane.points.min(axis=0), plane.points.max(axis=0)]).T
+    closer = (
+        np.array([window(plane.points[:, k], part[:, axis]) for k, axis in enumerate(plane.axes)]) for part in active
     )
+    close = next(
+        (view for view in closer if (np.ptp(view, axis=1) < _WORTH_A_PANEL * np.ptp(whole, axis=1)).any()), whole
+    )
+    views = [whole] if close is whole else [whole, close]
+    figure = Figure(figsize=(room + (5.2, 7.4)[len(views) - 1], 3.6), layout="constrained")
+    found = figure.subplots(1, len(views), squeeze=False, width_ratios=[1, 1.9][: len(views)])[0].tolist()
+    is_upside_down = np.median(active.narrow[:, plane.axes[1]]) < whole[1] @ [0.65, 0.35]
+    for axes, view in zip(found, views, strict=True):
+        axes.add_collection(LineCollection(plane.points[plane.borders], colors="0.25", linewidths=0.5, zorder=1.9))
+        x, y = view + 0.01 * np.ptp(view, axis=1)[:, None] * [-1, 1]
+        axes.set(xlim=x, ylim=y[::-1] if is_upside_down else y, xlabel=f"{'xyz'[plane.axes[0]]} (µm)")
+        if 0.4 < np.ptp(x) / np.ptp(y) < 2.5:
+            axes.set_aspect("equal")
+    found[0].set_ylabel(f"{'xyz'[plane.axes[1]]} (µm)")
+    if len(views) > 1:
+        found[0].add_patch(Rectangle(close[:, 0], *np.ptp(close, axis=1), fill=False, color="limegreen", zorder=5))
+    return figure, found
+
+
+def colour_scale(values: np.ndarray, unit: str, decades: int) -> tuple[np.ndarray, dict[str, Any], str]:
+    """The values to draw, their style and their unit. Only what has both signs gets a scale with both."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    largest = max(-low, high)
+    if not decades or not largest:
+        factor, shown = prefixed(unit, values)
+        return factor * values, {"cmap": "inferno" if unit == "K" else "viridis"}, shown
+    top = 10 ** np.ceil(np.log10(largest))
+    if min(-low, high) > (10.0**-decades if unit == "cm⁻³" else _ONE_SIGNED) * largest:
+        return values, {"cmap": "RdBu_r", "norm": colors.SymLogNorm(top / 10**decades, 0.3, -top, top)}, unit
+    least = min(max(largest / 10**decades, np.nanmin(np.abs(values))), largest / 10)
+    shown = np.maximum(values * np.sign(high + low), least)
+    return (
+        shown,
+        {"cmap": "Reds" if high > -low else "Blues", "norm": colors.LogNorm(least, largest)},
+        "−" * bool(high < -low) + unit,
+    )
+
+
+def field_map(plane: Section, active: Active, nodal: np.ndarray, title: str, unit: str, decades: int) -> Figure:
+    """`decades` is what a logarithmic scale spans, or 0 for a linear one."""
+    figure, views = panels(plane, active)
+    values = plane.values(nodal)
     known = np.isfinite(values)[plane.triangles].all(axis=1)
-    image = axes.tripcolor(*plane.points.T, plane.triangles[known], values, shading="gouraud", rasterized=True, **style)
-    outline(axes, plane)
-    axes.set_title(title)
-    bar = axes.figure.colorbar(image, ax=axes, label=unit, shrink=0.85)
-    if signed:
-        decades = image.norm.linthresh * np.array([10.0, 1000.0])
-        bar.set_ticks([*-decades[::-1], 0, *decades])
-    else:
+    figure.suptitle(title, fontsize="medium")
+    if not known.any():
+        return figure
+    values, style, label = colour_scale(values, unit, decades)
+    for axes in views:
+        image = axes.tripcolor(
+            *plane.points.T, plane.triangles[known], values, shading="gouraud", rasterized=True, **style
+        )
+    bar = figure.colorbar(image, ax=views, label=label, shrink=0.85)
+    if isinstance(image.norm, colors.SymLogNorm):
+        ticks = image.norm.vmax / 100.0 ** np.arange(-(-decades // 2))
+        bar.set_ticks([*-ticks, 0, *ticks[::-1]])
+    if "norm" not in style:
         bar.formatter = ticker.ScalarFormatter(useOffset=False)
+    elif prefixed(unit, np.array([1e3]))[0] != 1:
+        formatter, sign = decade_formatter(unit), -1 if label.startswith("−") else 1
+        bar.formatter = ticker.FuncFormatter(lambda value, _: formatter(sign * value) if value else "0")
+        bar.ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+        bar.set_label("")
+    return figure

@@ -5,3 +5,4 @@ FORMAT_VERSION = 2
 SUMMARY, MESH, CHECKPOINT, FIELDS = "summary.json", "mesh.h5", "checkpoint.h5", "fields"
 REPORT, FIGURE_LIST = "report.html", "figures/.drawn"  # the latter names the figures that are pdd's
 CHOSEN_MESH = "chosen-mesh.toml"
+SCAN, SCAN_TABLE, FIT, FITTED = "scan.json", "scan.csv", "fit.json", "fitted.toml"

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import h5py
 
 from pdd.errors import InputError
-from pdd.results import CHECKPOINT, CHOSEN_MESH, FIELDS, FIGURE_LIST, MESH, REPORT, SUMMARY
+from pdd.results import CHECKPOINT, CHOSEN_MESH, FIELDS, FIGURE_LIST, FORMAT_VERSION, MESH, REPORT, SCAN, SUMMARY
 
 # What each kind of text file that pdd writes has near its start.
 _MARKS = {
@@ -39,6 +40,10 @@ def _looks_own(path: Path) -> bool:
                 return "format_version" in content.attrs
         return True
     return False
+
+
+def is_report(path: Path) -> bool:
+    return path.suffix == ".html" and _looks_own(path)
 
 
 def _files_of(folder: Path, analyses: list[str]) -> list[Path]:
@@ -86,3 +91,34 @@ def set_aside(folder: Path, analyses: list[str], inputs: list[Path]) -> Path | N
         with suppress(OSError):  # it still holds files of the user's
             (folder / parent).rmdir()
     return target
+
+
+def read_study(path: Path) -> dict[str, Any] | None:
+    """A scan's or a fit's record."""
+    with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+        record = json.loads(path.read_text(encoding="utf-8"))
+        if record["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: was written by a later pdd ({record.get('version')}); upgrade to read it")
+        return record if isinstance(record["cases" if path.name == SCAN else "curves"], list) else None
+    return None
+
+
+def set_study_aside(
+    folder: Path, name: str, others: list[str], inputs: list[Path], warn: Callable[[str], None]
+) -> None:
+    """Moves an earlier scan or fit into a subfolder. `name` is its record's, and `others` are the files beside it."""
+    record, paths = read_study(folder / name), [path for other in (*others, name) if (path := folder / other).exists()]
+    for path in paths:
+        if not record or path.resolve() in map(Path.resolve, inputs):
+            problem = "is an input here" if record else "was not written by pdd"
+            raise InputError(f"{path}: {problem}, and would be overwritten; move it, or choose another folder with -o")
+    if record:
+        cases = (case["folder"] for case in (*record.get("cases", ()), *record.get("others", ())))
+        paths = [
+            folder / case for case in cases if re.fullmatch(r"case-\d+", case) and (folder / case).exists()
+        ] + paths
+        target = next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
+        target.mkdir()
+        for path in paths:
+            path.rename(target / path.name)
+        warn(f"{folder} held earlier results; they are now in {target}")

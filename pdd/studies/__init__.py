@@ -1,0 +1,1 @@
+"""Many runs of one deck: scans over its keys, and fits to measured curves."""
