@@ -33,6 +33,7 @@ class Amounts:
         )
         self._controlled = {name: np.flatnonzero((kind == name) & is_own) for name in _NOISE}
         self._positive = np.flatnonzero(np.isin(kind, ("density", "bound", "trap")))
+        self._carriers = np.flatnonzero(kind == "density")
         self._find_charges()
         self._find_traps()
         self._start = self.pack(start)
@@ -100,11 +101,13 @@ class Amounts:
             packed[self._traps] = occupations
         return packed
 
-    def set_past(self, past: np.ndarray, last: np.ndarray) -> np.ndarray:
+    def set_past(self, past: np.ndarray, last: np.ndarray, least_density: float) -> np.ndarray:
         """Makes each rate shift·(amount - past). `last` is the last step's vector. Returns the past that is used."""
         # What has not changed has no rate, whatever the rounding. A vanishing density is never asked to pass 0.
         past = np.where(np.abs(past - last) <= control.LAST_DIGITS * np.abs(last), last, past)
         past[self._positive] = np.maximum(past[self._positive], control.LEAST_PAST * last[self._positive])
+        if least_density:
+            past[self._carriers] = np.maximum(past[self._carriers], least_density)
         self.load_past(past)
         return past
 

@@ -45,6 +45,7 @@ class Stepper:
     ) -> None:
         """`start` is the solution at time zero. The solver's point may be later, with its traps' `occupations`."""
         self._is_fresh = True  # with no history
+        self._was_wild = False
         self._solver, self._drives, device = solver, drives, solver.device
         self.amounts, self._deferred = Amounts(device, start, swing), Deferred()
         self._followers, self._copies = Followers(solver, twins, self.amounts), 1 + len(twins)
@@ -107,13 +108,19 @@ class Stepper:
         snes.computeJacobian(y, self._matrix)
         past = self._at - (self._guessed_rates - (right.array_r if right else 0)) / self._shift
         pasts, found = self._parted(past), self._parted(y.array)
-        pasts[0] = self.amounts.set_past(pasts[0], self._last)
+        least = self._was_wild * control.LEAST_STEP_DENSITY * min(self._shift * control.TRANSIT_TIME, 1.0)
+        pasts[0] = self.amounts.set_past(pasts[0], self._last, least)
         solver.device.shift[0] = self._shift
         guess = solver.predict(near, solver.device.unknowns.with_ghosts(solver.device.section.read(y)) - near.solution)
         if largest(solver.comm, np.abs(guess - near.solution)) <= solver.updates.rounding(guess):
             guess = near.solution
+        if least:
+            solver.device.assembler.load(guess)
+            guess = solver.updates.lifted(guess, least)
         tolerance = control.TIGHT if self._ends_on_row else self._stage_tolerance()
         point = solver.correct(guess, self._drives(self._time), near, tolerance, self._ends_on_row)
+        if not point and max(solver.newton.history.sizes, default=0) > control.WILD_SIZE:
+            self._was_wild = True
         if point:
             snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE)
             self._stage: OperatingPoint = point._replace(

@@ -163,6 +163,10 @@ LAST_DIGITS = 2e-15  # relative: what the sum over an amount's history loses
 DENSITY_NOISE = 1e-7  # relative: what a converged stage leaves of a density
 ROUNDING = 1e-14  # relative: some fifty last digits, which sums and solves lose
 SCARCE_DENSITY, TRANSIT_TIME = 1e12, 1e-12  # cm⁻³ and s: with the tolerance, far less charge than a step's error
+# Densities too scarce to be converged can drift so far apart that a step fails. From then on, none starts a step with
+# less than this, in cm⁻³ for a step of TRANSIT_TIME: a millionth of what counts, and so within the step's error.
+LEAST_STEP_DENSITY = 1e6
+WILD_SIZE = 1e15  # of a Newton step that shows this: it has no digit left for the other unknowns
 SAME_TIME = 1e-12  # relative: times that differ by rounding are one
 
 # Circuits and limits

@@ -149,6 +149,12 @@ class Updates:
             self._device.network.limit(solution, step)
         return self._device.unknowns.with_ghosts(step)
 
+    def lifted(self, solution: np.ndarray, density: float) -> np.ndarray:
+        """With at least this density everywhere."""
+        population, solution = self._population(), solution.copy()
+        solution[self._dofs] += np.maximum(np.log(density) - population.log_density, 0) * population.voltage
+        return self._device.unknowns.with_ghosts(solution)
+
     def reach(self, slope: np.ndarray) -> float:
         """How far along this slope a prediction holds: densities grow exponentially only until high injection."""
         population, size = self._population(), self._device.unknowns.size
