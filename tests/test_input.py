@@ -137,7 +137,9 @@ def test_schema_is_published_and_accepts_every_deck():
 def test_the_manual_names_every_key():
     schema, text = (
         deck_schema(),
-        "".join((ROOT / "docs" / f"{page}.md").read_text() for page in ("deck", "materials", "model")),
+        "".join(
+            (ROOT / "docs" / f"{page}.md").read_text() for page in ("deck", "materials", "model", "circuits", "studies")
+        ),
     )
     words = set(re.findall(r"\w+", text))
     keys = {key for entry in (schema, *schema["$defs"].values()) for key in entry.get("properties", ())}

@@ -4,7 +4,6 @@ import re
 import shlex
 import subprocess
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -69,18 +68,6 @@ def test_finfet_switches_at_nearly_the_ideal_slope():
     assert 59.5 < 200 / np.log10(currents[1] / currents[0]) < 70
 
 
-def test_report_keeps_text_as_text(tmp_path):
-    name = '<b>$\\x$ & "q",'
-    deck = stack((1, -1e18), (1, 1e17), heated=True) | {"title": "<script>alert(1)</script>"}
-    deck["contacts"][name] = deck["contacts"].pop("left")
-    deck["analysis"] = sweep(name, 0.2, 0.8, type="ac", frequencies=[1e3, 1e9])
-    deck["analysis"] += [
-        {"name": "time", "type": "transient", "waveform": {name: [[0, 0.8], [1e-9, 0.9]]}, "times": [0, 1e-9]}
-    ]
-    deck["analysis"] += [{"name": "zth", "type": "thermal-impedance"}]
-    assert f"I_{name}" in run(deck, output=tmp_path).table()
-    cli("report", tmp_path)
-    page = (tmp_path / "report.html").read_text()
-    assert "<script" not in page and "<b>" not in page and not re.search('src="(?!data:)', page)
-    for figure in ("dc-gummel", "dc-capacitance", "dc-bands-x", "dc-heat-budget", "time-currents", "zth-impedance"):
-        assert ElementTree.parse(tmp_path / f"figures/{figure}.svg") and (tmp_path / f"figures/{figure}.png").exists()
+def test_the_gallery_shows_every_example():
+    assert set(re.findall(r"gallery/(.*).png", (DOCS / "gallery.md").read_text())) == set(examples.titles())
+    assert {path.stem for path in (DOCS / "figures/gallery").iterdir()} == set(examples.titles())

@@ -81,8 +81,11 @@ def _text_rows(path: Path) -> list[Row]:
     lines = list(enumerate(read_text(path).split("\n"), 1))
     sample = lines[:: 1 + len(lines) // _SAMPLE]
 
-    def score(delimiter: str) -> int:
-        return sum(not row.is_comment and _count(row) >= 2 for row in (_row(*line, delimiter) for line in sample))
+    def score(delimiter: str) -> tuple[int, int]:
+        """The rows with two numbers, or failing those with two that have a unit."""
+        rows = [row for row in (_row(*line, delimiter) for line in sample) if not row.is_comment]
+        starts = (sum(bool(_NUMBER.match(cell)) for cell in row.cells) for row in rows)
+        return sum(_count(row) >= 2 for row in rows), sum(count >= 2 for count in starts)
 
     try:
         delimiter = max(";\t| ,", key=score)

@@ -14,11 +14,12 @@ from pdd.report.sections import Section
 _MARGIN = 0.35  # of the active part's size, around it
 _LEAST_NODES = 12  # across a close-up
 _WORTH_A_PANEL = 0.45  # of the whole, along either axis
+_LEAST_ASPECT, _SLENDER = 0.05, 4  # of a close-up; and of a whole in which the details would be lost
 _ONE_SIGNED = 1e-3  # of the largest: less of the other sign is not shown
 
 
 class Active(NamedTuple):
-    """The points where things happen. The second set serves where the first fills the device."""
+    """The points where things happen. The second set serves where the first fills a slender device."""
 
     broad: np.ndarray  # strong fields, most of the heat, and the hot spot
     narrow: np.ndarray  # the strongest fields
@@ -34,16 +35,23 @@ def window(places: np.ndarray, active: np.ndarray) -> tuple[float, float]:
     return (max(low, lines[0]), min(high, lines[-1])) if low < lines[-1] and high > lines[0] else (lines[0], lines[-1])
 
 
+def _close_up(plane: Section, active: np.ndarray, whole: np.ndarray, least_aspect: float) -> np.ndarray:
+    """(axis, end)."""
+    view = np.array([window(plane.points[:, k], active[:, axis]) for k, axis in enumerate(plane.axes)])
+    sizes = np.ptp(view, axis=1)
+    view += np.maximum(least_aspect * sizes.max() - sizes, 0)[:, None] * [-0.5, 0.5]
+    view += np.maximum(whole[:, :1] - view[:, :1], 0) - np.maximum(view[:, 1:] - whole[:, 1:], 0)
+    return np.clip(view, whole[:, :1], whole[:, 1:])
+
+
 def panels(plane: Section, active: Active, room: float = 0.0) -> tuple[Figure, list[Any]]:
     """With the regions' borders. The end of the device that has the close-up is on top."""
     whole = np.array([plane.points.min(axis=0), plane.points.max(axis=0)]).T
-    closer = (
-        np.array([window(plane.points[:, k], part[:, axis]) for k, axis in enumerate(plane.axes)]) for part in active
-    )
-    close = next(
-        (view for view in closer if (np.ptp(view, axis=1) < _WORTH_A_PANEL * np.ptp(whole, axis=1)).any()), whole
-    )
-    views = [whole] if close is whole else [whole, close]
+    views, sizes = [whole], np.ptp(whole, axis=1)
+    close = _close_up(plane, active.broad, whole, _LEAST_ASPECT)
+    if not (np.ptp(close, axis=1) < _WORTH_A_PANEL * sizes).any() and sizes.max() > _SLENDER * sizes.min():
+        close = _close_up(plane, active.narrow, whole, 0.5)
+    views += [close] * bool((np.ptp(close, axis=1) < _WORTH_A_PANEL * sizes).any())
     figure = Figure(figsize=(room + (5.2, 7.4)[len(views) - 1], 3.6), layout="constrained")
     found = figure.subplots(1, len(views), squeeze=False, width_ratios=[1, 1.9][: len(views)])[0].tolist()
     is_upside_down = np.median(active.narrow[:, plane.axes[1]]) < whole[1] @ [0.65, 0.35]

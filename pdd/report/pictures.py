@@ -27,12 +27,18 @@ _MOST_EDGES = 200_000  # more would be drawn as one black patch
 
 
 def _planes(mesh: Arrays, through: np.ndarray) -> list[tuple[str, Section]]:
-    """In 3D, that in which the doping changes most comes first."""
+    """In 3D, that with the most contacts and changes of doping comes first."""
     if len(axes_of(mesh["points"])) < 3:
         return [("", section(mesh))]
     planes = [(f" at {'xyz'[axis]} = {through[axis]:.3g} µm", section(mesh, axis, through[axis])) for axis in (2, 0, 1)]
     level = np.arcsinh((mesh["donors"] - mesh["acceptors"]) / 1e14)
-    return sorted(planes, key=lambda p: -round(np.log2(1 + np.ptp(p[1].values(level)[p[1].triangles], axis=1).sum())))
+
+    def interest(plane: Section) -> tuple[int, int]:
+        nearest = plane.ends[np.arange(len(plane.ends)), np.rint(plane.share).astype(int)]
+        changes = np.ptp(plane.values(level)[plane.triangles], axis=1).sum()
+        return len(np.unique(mesh["contact"][nearest])), round(np.log2(1 + changes))
+
+    return sorted(planes, key=lambda named: interest(named[1]), reverse=True)
 
 
 def active_points(mesh: Arrays, fields: Arrays | None) -> maps.Active:

@@ -28,8 +28,16 @@ class Curve(NamedTuple):
     @property
     def knots(self) -> np.ndarray:
         """Where it is solved for. A sweep starts at the end that is nearer to equilibrium."""
-        distinct = np.unique(self.x)
-        distinct = distinct[np.unique(np.rint(np.linspace(0, len(distinct) - 1, _MOST_POINTS)).astype(int))]
+        distinct, first = np.unique(self.x, return_index=True)
+        if len(distinct) > _MOST_POINTS:  # evenly along the curve, with currents by their logarithm
+            length = np.linspace(0, 1, len(distinct))
+            for name, values in self.measured.items():
+                size = np.abs(values[first])
+                steps = np.abs(np.diff(np.log(np.where(size > 0, size, np.nan)) if name[0] == "I" else size))
+                steps = np.minimum(np.nan_to_num(steps), np.nansum(steps) / _MOST_POINTS)
+                length[1:] += np.cumsum(steps) / (steps.sum() or 1)
+            picked = np.searchsorted(length, np.linspace(0, length[-1], _MOST_POINTS - 4))
+            distinct = distinct[np.union1d(np.minimum(picked, len(length) - 1), [1, 2, len(length) - 2])]
         return distinct[::-1] if self.along[:2] in ("V_", "I_") and abs(distinct[-1]) < abs(distinct[0]) else distinct
 
 
