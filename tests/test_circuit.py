@@ -257,6 +257,17 @@ def test_a_run_with_a_circuit_starts_from_another_and_chooses_its_mesh(tmp_path)
     assert second.summary["newton_iterations"] < 10 and first.summary["analyses"]["a"]["mesh_error"]["I_left"] < 0.01
 
 
+def test_a_coarser_mesh_guides_a_circuit_to_its_limit():
+    analysis = {"sweep": {"contact": "V1", "values": [1, 9]}, "until": {"I(R1)": 5e-4}}
+    deck = in_circuit(
+        cooled(stack((0.5, -1e18), (0.5, 1e17), heated=True), foster=STAGES), "V1 in 0 0\nR1 in left 10k", **analysis
+    )
+    deck["mesh"] = deck["mesh"] | {"y": [[0, 0.25], [1, 0.25]]}
+    guided, plain = (run(deck, petsc_options=f"-pdd_coarse_start {k}") for k in (1, 0))
+    assert guided.summary["coarse_newton_iterations"] and guided.table()["I_left"][-1] == pytest.approx(5e-4, rel=2e-6)
+    np.testing.assert_allclose(guided.table()["T_max"], plain.table()["T_max"], rtol=1e-6)
+
+
 def test_a_long_ladder_needs_no_more_solves_of_the_device():
     def work(count):
         ladder = [f"R{k} n{k} n{k + 1} {1000 / count}" for k in range(count)]

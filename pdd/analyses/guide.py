@@ -86,7 +86,7 @@ class Guide:
         guess, near = with_own_potential(fine, plain), self._coarse.point
         if guess is None:
             return None
-        if near.test_functions.floating or any(drive.on_current for drive in near.drives):
+        if near.test_functions.floating or fine.device.network or any(drive.on_current for drive in near.drives):
             near = fine.measure(guess, near.drives, control.LOOSE)
         else:  # no equation needs test functions, so they are found only at the solution
             near = near._replace(test_functions=near.test_functions._replace(solution=np.full(len(guess), np.inf)))

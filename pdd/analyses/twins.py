@@ -73,6 +73,7 @@ class Twin:
     def __init__(self, solver: DeviceSolver, remesher: Remesher, key: str, index: int, solves: bool = False) -> None:
         """`index` is the analysis's. A twin that `solves` has a Jacobian of its own, for linear analyses."""
         self.key, self._solver, base = key, solver, solver.device
+        self.steps: list[np.ndarray] = []  # its last two from the device's solution
         with together(solver.comm):
             self.number = Adjustable(base.model, key)
             model, self.step = _changed(
@@ -131,7 +132,7 @@ class Twin:
         return imbalance(device, solution[:-1], tuple(alike), functions)
 
     def move(self, step: np.ndarray) -> None:
-        point = self.meter.point
+        point, self.steps = self.meter.point, [*self.steps[-1:], step]
         moved = self.meter.measured(point.solution + self._own(step), point.drives, point.test_functions, control.TIGHT)
         self.meter.point = moved._replace(instabilities=point.instabilities)
 
@@ -142,18 +143,27 @@ class Twin:
             self.device.close()
 
 
+def _solved(solver: DeviceSolver, right: np.ndarray, earlier: list[np.ndarray]) -> np.ndarray:
+    """From a guess in line with the earlier steps. The tolerance is relative to that, so it must not be too large."""
+    guess = 2 * earlier[-1] - earlier[0] if earlier and solver.linear.sparse.is_split else None
+    step = solver.linear.solve(right, control.TWIN_TOLERANCE, guess)
+    if guess is not None and solver.updates.size(guess) > 2 * solver.updates.size(step):
+        return _solved(solver, right, [step] * bool(solver.updates.size(step) > 1e-3 * solver.updates.size(guess)))
+    return step
+
+
 def follow(solver: DeviceSolver, twins: list[Twin], settings: Callable[[Schedule], Settings]) -> None:
     """Brings the twins to the solver's point."""
     point = solver.point
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), solver.linear.sparse.uncounted():
             system = solver.newton.linearized_at(point.solution, point.drives, point.test_functions, afresh=True)
             own = imbalance(solver.device, point.solution, point.drives, point.test_functions)
             for twin in twins:
                 solver.poll()
                 found = twin.imbalance(settings)
                 right = system.as_residual(own.rows - found.rows, own.terminals - found.terminals)
-                twin.move(solver.linear.solve(right, control.TWIN_TOLERANCE))
+                twin.move(_solved(solver, right, twin.steps))
     except LinearFailure:
         if not solver.linear.sparse.fall_back_if_due(at_once=True):
             raise ConvergenceError(f"the sensitivities at {solver.bias(point)} could not be solved for") from None

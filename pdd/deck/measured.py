@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from pdd._units import convert
+from pdd._units import convert, is_in
 from pdd.deck.analyses import column_unit
 from pdd.deck.sheets import MAX_COLUMNS, Row, is_number, numbers, read_sheets
 from pdd.errors import InputError
@@ -87,10 +86,9 @@ def _blocks(rows: list[Row], names: _Names) -> list[tuple[Row, dict[int, tuple[s
         if len({column for column, _ in found.values()}) >= 2 and not any(map(is_number, cells)):
             blocks.append((row, found, []))
         elif blocks and not blocks[-1][2] and not has_digits and sum(bool(row.cell(k)) for k in blocks[-1][1]) >= 2:
-            with suppress(ValueError):  # a row of units, if all of them are such
-                units = {k: (name, row.cell(k).strip("()[]") or unit) for k, (name, unit) in blocks[-1][1].items()}
-                if any(convert(f"1 {unit}", column_unit(name)) for name, unit in units.values() if "." not in name):
-                    blocks[-1][1].update(units)
+            units = {k: (name, cell) for k, (name, _) in blocks[-1][1].items() if (cell := row.cell(k).strip("()[]-"))}
+            if any(is_in(f"1 {unit}", column_unit(name)) for name, unit in units.values()):  # a row of units
+                blocks[-1][1].update(units)
     return [block for block in blocks if block[2]]
 
 

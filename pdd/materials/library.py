@@ -53,8 +53,12 @@ def find(name: Any) -> str | None:
     """The library's spelling of a formula or a common name."""
     if str(name).strip() in ("Tin", "tin"):  # the element, and not TiN
         return None
-    spellings = {word: known for known in names() for word in (_plain(known), *_COMMON_NAMES.get(known, "").split())}
-    return spellings.get(_plain(name))
+    return _spellings().get(_plain(name))
+
+
+@cache
+def _spellings() -> dict[str, str]:
+    return {word: known for known in names() for word in (_plain(known), *_COMMON_NAMES.get(known, "").split())}
 
 
 @cache

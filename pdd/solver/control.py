@@ -128,7 +128,7 @@ TRACE_ROWS_APART = 3  # over which a depletion edge moves by a seventh, and so b
 
 TWIN_STEP = 2e-6  # relative: a current's curvature, up to 40 times this, and rounding over this both stay under 1e-4
 LINEAR_TWIN_STEP = 2e-5  # where the result comes from iterative solves, which leave more than rounding
-TWIN_TOLERANCE = 1e-6  # of the solve: a small current's change can be a hundredth of what the potentials suggest
+TWIN_TOLERANCE = 1e-7  # of the solve: a column's change can be 1e-4 of the potentials', and needs three digits
 
 # Thermal stability. A margin is 1 less the loop gain.
 

@@ -1,6 +1,7 @@
 """The sparse part of the Jacobian and its preconditioner: which one, when it is renewed, and the fall-back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import compress
 from typing import NoReturn
 
@@ -130,6 +131,13 @@ class Preconditioner:
             self._fresh_rate = iterations / digits
         else:
             self._wasted += max(0.0, iterations - self._fresh_rate * digits)
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For solves that are no Newton steps, and so no reason to change to the direct solver."""
+        overspent = self._overspent
+        yield
+        self._overspent = overspent
 
     def renew_aged(self) -> bool:
         """After a solve has failed. False if no part was stale enough to be the cause."""

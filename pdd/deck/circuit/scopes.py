@@ -13,7 +13,7 @@ from pdd._tables import suggestion
 from pdd.deck.circuit.cards import Card
 
 _POWERS = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15, "": 0}
-_SCALED = re.compile(rf"([+-]?{NUMBER})(meg|mil|[tgkmuμnpf]?)([^\W\d]*)")
+_SCALED = re.compile(rf"([+-]?{NUMBER})(meg|mil|[tgkmuμnpf]?)([a-zω_]*)")
 _ASSIGNED = re.compile(rf"(?<!\w)({NAME})\s*=")
 
 
@@ -97,7 +97,8 @@ class Scope:
         return value
 
     def _operand(self, word: str) -> np.float64:
-        number = spice_number(word)
+        if (number := spice_number(word)) is None and not re.fullmatch(NAME, word):
+            raise ValueError(f'"{word}" has no scale factor or unit that is known; is the file\'s encoding right?')
         return np.float64(self._parameter(word) if number is None else number)
 
     def _parameter(self, word: str) -> float:
