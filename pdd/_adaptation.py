@@ -30,6 +30,7 @@ from pdd.solver.sizing import admission
 
 _USUAL_MOST_NODES = (100_000, 300_000, 1_000_000)  # by dimension: each takes minutes on a few cores
 _MOST_RERUNS = 3
+_SAFE_SHARE = 0.75  # of the accuracy: at a corner the true error can be half as much again as the estimate
 _CHEAP_NODES = 8000  # which take about as long as starting up
 _CHOSEN_KEYS = ("x", "y", "z", "angle", "layers", "refine")
 
@@ -154,7 +155,10 @@ class AdaptiveSimulation(Simulation):
         """The last trial as a rule. A small mesh can afford a finer one, which gives a surer estimate."""
         if not self._other:
             mesh = self._solver.device.mesh
-            step = 1 if mesh.nodes * 2**mesh.dimension <= _CHEAP_NODES else -1
+            # On cells far smaller than an atom, Newton's method cycles where carriers diffuse at their saturated speed.
+            # Two levels finer also show a peak that lies between the nodes.
+            steps = () if self.model.physics.velocity_saturation else (2, 1)
+            step = next((step for step in steps if mesh.nodes * 2 ** (step * mesh.dimension) <= _CHEAP_NODES), -1)
             is_known = step < 0 and self._trial
             self._other = is_known or self._run_trial(self.model.with_mesh(refine=self.model.mesh.refine + step), None)
         return self._other
@@ -170,9 +174,9 @@ class AdaptiveSimulation(Simulation):
             problem = f"from row {known + 1} on, the mesh's error is not known, since the other mesh did not converge"
             self.console.warn(f'analysis "{analysis.name}": {problem}')
         name = max(worst, key=worst.__getitem__, default="")
+        if name and may_rerun and worst[name] > _SAFE_SHARE * self._accuracy:
+            raise _TooCoarse(analysis.name, worst[name], int(errors[name].argmax()))
         if name and worst[name] > self._accuracy:
-            if may_rerun:
-                raise _TooCoarse(analysis.name, worst[name], int(errors[name].argmax()))
             cause = f"; it is held by {self._obstacle}" * bool(self._obstacle)
             problem = f"the mesh leaves {name} out by about {worst[name]:.2%}, in row {errors[name].argmax() + 1}"
             self.console.warn(f'analysis "{analysis.name}": the accuracy is not reached: {problem}{cause}')

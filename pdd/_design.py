@@ -14,6 +14,7 @@ from pdd.mesh.spacing import FINEST, TRIAL, Spacing, best_spacings, likely_error
 
 # Of the accuracy, for the trial mesh, whose error is four times that of the mesh that is run.
 _AIMED, _ACCEPTED = 1.6, 2.2
+_ACCEPTED_AGAIN = 3.0  # after a correction, whose errors are overrated on purpose
 _WORTH_A_PASS = 0.75  # of the nodes: a mesh that is accurate enough is still given up for one this small
 _MOST_PASSES = 4
 _WIDEST = 4.0  # times the first mesh's spacing, so that what no result depends on still converges and can be plotted
@@ -96,7 +97,7 @@ class Design:
                     self._better(trial)[1] if error else self.fitted(trial.model, trial.nodes, self._widest)[0],
                     True,
                 )
-            elif error <= _ACCEPTED * self._accuracy and (
+            elif error <= (_ACCEPTED_AGAIN if self._boosts else _ACCEPTED) * self._accuracy and (
                 nodes > _WORTH_A_PASS * trial.nodes or left < 2 or self._boosts
             ):
                 self.is_limited = False
@@ -109,8 +110,8 @@ class Design:
         """After the run itself has shown this error, which is too large, in this row."""
         self._rows.setdefault(analysis, set()).add(row)
         expected = max(likely_errors(self._last[analysis]).max(), 1e-300) if analysis in self._last else np.inf
-        # So that the next mesh aims at 0.7 of the accuracy, if its error is in the same proportion.
-        self._boosts[analysis] = self._boosts.get(analysis, 1.0) * float(np.clip(2.3 * error / expected, 1.2, 10))
-        shrinking = max((0.8 * self._accuracy / error) ** 0.5, 0.4)
+        # So that the next mesh aims at 0.55 of the accuracy, if its error is in the same proportion.
+        self._boosts[analysis] = self._boosts.get(analysis, 1.0) * float(np.clip(2.9 * error / expected, 1.2, 10))
+        shrinking = max((0.6 * self._accuracy / error) ** 0.5, 0.4)
         self._widest = [Spacing(s.at, max(shrinking, 0.7) * s.size) for s in self._widest]
         return self.refined(self._better(trial)[1])

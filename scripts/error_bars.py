@@ -4,7 +4,7 @@
     scripts/with-env python scripts/error_bars.py [DEVICE...]
 
 The true values are Richardson's limit from three meshes: the chosen one and two finer, or above 3,000 nodes one
-coarser and one finer.
+coarser and one finer. In 1D they are 4, 8 and 16 times as fine.
 """
 
 import sys
@@ -51,7 +51,6 @@ DEVICES = {
     "bjt2d": lambda: drawn("bjt2d", 0.01),
     "mosfet2d": lambda: drawn("mosfet2d", 0.02),
     "hbt2d": lambda: drawn("hbt2d", 0.01),
-    "hbt-ft": lambda: drawn("hbt-ft", 0.03),
     "hemt": lambda: drawn("hemt", 0.03),
     "soi": lambda: drawn("soi", 0.03),
     "trench-mosfet": lambda: drawn("trench-mosfet", 0.03),
@@ -105,7 +104,7 @@ DEVICES = {
 
 def true_error(deck: pdd.Deck, result: pdd.Result) -> float:
     mesh, model, worst = result.summary["mesh"], deck._model, 0.0
-    levels = (-1, 0, 1) if result.summary["nodes"] > 3000 else (0, 1, 2)
+    levels = (-1, 0, 1) if result.summary["nodes"] > 3000 else (0, 1, 2) if "y" in mesh else (2, 3, 4)
     quiet = {f"analysis.{k}.fields": "none" for k in range(len(model.analysis))}
     runs = [
         pdd.run(deck.replace({"mesh": mesh | {"refine": mesh["refine"] + level}} | quiet)) if level else result
@@ -113,11 +112,11 @@ def true_error(deck: pdd.Deck, result: pdd.Result) -> float:
     ]
     for analysis in model.analysis:
         coarse, middle, fine = (run.table(analysis.name) for run in runs)
-        far, near = (differences(model, analysis, fine, table) for table in (coarse, middle))
-        for name in near.keys() & far.keys():
+        tables = (coarse, middle, result.table(analysis.name))
+        far, near, own = (differences(model, analysis, fine, table) for table in tables)
+        for name in near.keys() & far.keys() & own.keys():
             ratio = np.clip(far[name] / (near[name] + 1e-300) - 1, 2, 4)  # between first and second order
-            own = near[name] if levels[0] else far[name]
-            worst = max(worst, float((own + near[name] / (ratio - 1)).max()))
+            worst = max(worst, float((own[name] + near[name] / (ratio - 1)).max()))
     return worst
 
 

@@ -259,9 +259,8 @@ def test_a_run_with_a_circuit_starts_from_another_and_chooses_its_mesh(tmp_path)
 
 def test_a_coarser_mesh_guides_a_circuit_to_its_limit():
     analysis = {"sweep": {"contact": "V1", "values": [1, 9]}, "until": {"I(R1)": 5e-4}}
-    deck = in_circuit(
-        cooled(stack((0.5, -1e18), (0.5, 1e17), heated=True), foster=STAGES), "V1 in 0 0\nR1 in left 10k", **analysis
-    )
+    device = cooled(stack((0.5, -1e18), (0.5, 1e17), heated=True), foster=STAGES)
+    deck = in_circuit(device, "V1 in 0 0\nR1 in left 10k", **analysis)
     deck["mesh"] = deck["mesh"] | {"y": [[0, 0.25], [1, 0.25]]}
     guided, plain = (run(deck, petsc_options=f"-pdd_coarse_start {k}") for k in (1, 0))
     assert guided.summary["coarse_newton_iterations"] and guided.table()["I_left"][-1] == pytest.approx(5e-4, rel=2e-6)

@@ -24,6 +24,7 @@ _DOPING_STEP = 2.0  # in ln N along an edge
 _DEBYE_LENGTHS = 0.8  # of the mean doping, across a larger step
 _LEAST_DOPING = 1e13  # cm⁻³: less has no layer of its own
 _AT_GATES, _AT_BARRIERS = 1e-3, 4e-3  # µm: an inversion layer's depth, and about that of a heterojunction's charge
+_AT_SHEETS = 4e-4  # µm: a polar face holds 1e13 cm⁻² within 2 nm, and on one node no indicator would see them
 _TOO_WIDE = 2.2  # times the spacing that is wanted at an interval's end, which the grading and rounding may add
 _MOST_PASSES, _MOST_SHRINKING = 4, 5.0  # a step in the doping may turn out to be a slope
 
@@ -138,6 +139,8 @@ def _surface_depths(model: Model, mesh: DeviceMesh) -> np.ndarray:
     for (j, a), (k, b) in itertools.product(enumerate(regions), repeat=2):
         if kinds[j] == "semiconductor" and (a.material, a.composition) != (b.material, b.composition):
             needs[j, k] = {"insulator": _AT_GATES, "heat-only": np.inf}.get(kinds[k], _AT_BARRIERS)
+            if model.physics.polarization and kinds[k] == "semiconductor":
+                needs[j, k] = _AT_SHEETS
     for apart in (1, 2):
         first = np.flatnonzero(voronoi.site_node[apart:] == voronoi.site_node[:-apart])
         for own, other in ((first, first + apart), (first + apart, first)):
