@@ -12,7 +12,9 @@ import copy
 import itertools
 import math
 import os
+import signal
 import sys
+import threading
 import time
 from typing import Any
 
@@ -23,6 +25,7 @@ from random_decks import Engineered  # noqa: E402
 import pdd  # noqa: E402
 
 Table = dict[str, Any]
+MOST_SECONDS = 40
 KINDS = ("diode", "pin", "heterodiode", "resistor", "open-base", "transistor", "pnpn")
 VERDICTS = ("reached", "fold", "failed", "unbalanced", "step-dependent")
 
@@ -139,10 +142,15 @@ class Draw:
 
 
 def attempt(deck: Table, options: list[str]) -> tuple[pdd.Result, str]:
+    """The result, and why it ended early. A run that crawls is stopped, and counts as failed."""
+    timer = threading.Timer(MOST_SECONDS, os.kill, (os.getpid(), signal.SIGUSR1))
+    timer.start()
     try:
         return pdd.run(pdd.Deck(deck), petsc_options=options), ""
-    except pdd.ConvergenceError as error:
+    except (pdd.ConvergenceError, pdd.Interrupted) as error:
         return error.result, str(error)
+    finally:
+        timer.cancel()
 
 
 def halved(deck: Table) -> Table:

@@ -75,6 +75,17 @@ def test_every_format_opens_and_resumes(tmp_path, version):
     np.testing.assert_allclose(table["I_left"], Q * 1000 * 1e17 * 1e-4 * np.array([0.1, 0.2]))
 
 
+def test_a_stored_scan_with_a_circuit_resumes(tmp_path):
+    """Its one case is a capacitor that discharges into a bar, with traps, a thermal network and a sensitivity."""
+    folder = shutil.copytree(ROOT / "tests/formats/2-scan", tmp_path / "out")
+    stored = pdd.open_result(folder / "case-0001").summary
+    deck = pdd.Deck(stored["deck"]).replace({"analysis.t.times": [2e-10, 6e-10]})
+    found, decay = pdd.scan(deck, folder, {"parameters.load": [1e-12]}, resume=True), 6e-10 * Q * 1e16 / 1e-12
+    result = pdd.open_result(folder / "case-0001")
+    assert result.summary["run"] == stored["run"] and found["left"] == pytest.approx(0.01 * np.exp(-decay), rel=2e-3)
+    assert result.table()["dV(left)/dparameters.load"][-1] == pytest.approx(found["left"][0] * decay / 1e-12, rel=5e-3)
+
+
 def test_doctor_spots_a_foreign_mpirun(tmp_path):
     assert "matches the library" in cli("doctor").stdout
     (tmp_path / "mpirun").write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')

@@ -175,3 +175,10 @@ def test_convection_and_radiation_cool_a_surface():
 def test_bad_sources_are_refused(changes, words):
     with pytest.raises(pdd.InputError, match=words):
         run(capacitor(), changes)
+
+
+def test_a_lit_diode_is_driven_by_a_current_far_under_its_photocurrent():
+    deck = stack((1, -1e18), (2, 1e16), electron_lifetime=1e-7, hole_lifetime=1e-7) | {"generation": [{"rate": 1e22}]}
+    driven = run(deck, {"analysis.dc.bias.left": "1 fA"}).table()
+    short = run(deck).table()["I_left"][0]
+    assert abs(run(deck, {"analysis.dc.bias.left": driven["V_left"][0]}).table()["I_left"][0]) < 1e-4 * abs(short)

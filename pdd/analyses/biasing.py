@@ -254,6 +254,7 @@ class Biasing:
         solver, start = self._solver, self._solver.point
         self.hold_voltage(contact)
         rates, has_moved = np.eye(len(solver.contacts))[contact], False
+        low, high = -control.HIGHEST_VOLTAGE, control.HIGHEST_VOLTAGE  # a photocurrent can make Newton's steps cycle
         while slope := self._ramp.slope(rates):
             present, voltage = solver.point.currents[contact], solver.point.drives[contact].value
             conductance = slope.currents[contact]
@@ -261,7 +262,10 @@ class Biasing:
                 break
             is_exponential = np.sign(present) == np.sign(current) and conductance * abs(voltage) > 2 * abs(present)
             change = (present * math.log(current / present) if is_exponential else current - present) / conductance
-            goal = np.clip(voltage + change, -control.HIGHEST_VOLTAGE, control.HIGHEST_VOLTAGE)
+            low, high = (voltage, high) if present < current else (low, voltage)
+            goal = np.clip(voltage + change, low, high)
+            if max(-low, high) < control.HIGHEST_VOLTAGE and abs(goal - voltage) > (high - low) / 2:
+                goal = (low + high) / 2
             least = control.LEAST_JOINT_STEP * max(1.0, abs(voltage))  # shorter steps are left to arc length
             if abs(goal - voltage) < least:
                 break

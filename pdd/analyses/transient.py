@@ -120,9 +120,7 @@ class _Run:
                 raise ConvergenceError(f"every_step has made {10 * MAX_ROWS:,} rows, the limit; give times alone")
             reading = self._reading(notes["time"])
             notes["times"] += is_asked
-            flows = reading.energy_balance * reading.largest_flow, reading.largest_flow
-            notes["flows"] = lost, largest = np.maximum(notes.get("flows", 0), flows).tolist()
-            reading = reading._replace(energy_balance=lost / (largest or 1))
+            reading = self._with_overall_balances(reading)
             is_last = self._limits.note(reading.row) or notes["times"] == len(times)
             reading.row["time"] = asked if is_asked else notes["time"]
             others = [self._reading(notes["time"], k).row for k in range(1, len(self._meters))]
@@ -131,6 +129,18 @@ class _Run:
             yield reading._replace(
                 is_last=is_last, has_new_fields=has_fields, is_asked=is_asked or is_last, limit=notes.get("limit")
             )
+
+    def _with_overall_balances(self, reading: Reading) -> Reading:
+        """Against the largest flows of all rows so far, since at rest there is only rounding to compare."""
+        current = np.abs(self._solver.point.currents[: len(self._solver.device.voltage_dofs)]).max()
+        flows = (
+            reading.current_balance * current,
+            current,
+            reading.energy_balance * reading.largest_flow,
+            reading.largest_flow,
+        )
+        self._notes["flows"] = worst = np.maximum(self._notes.get("flows", 0), flows).tolist()
+        return reading._replace(current_balance=worst[0] / (worst[1] or 1), energy_balance=worst[2] / (worst[3] or 1))
 
     def _advance(self, asked: float) -> None:
         """One step, which goes no further than the time that is asked for."""

@@ -60,9 +60,8 @@ class Recorder:
         else:
             self.rows.setdefault(analysis.name, []).append(reading.row)
         for kind in ("current_balance", "energy_balance"):
-            record[kind] = max(record[kind], getattr(reading, kind))
-        if analysis.type == "transient":  # its rows are measured against the largest flow of all so far
-            record["energy_balance"] = reading.energy_balance
+            # A transient's reading has the worst of all rows so far already.
+            record[kind] = max(record[kind] * (analysis.type != "transient"), getattr(reading, kind))
         record["instabilities"] = known = record.get("instabilities", [])
         known += [onset for onset in reading.instabilities if onset not in known]
         if reading.is_turning_point:
