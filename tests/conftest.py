@@ -1,3 +1,11 @@
+import os
+
 from pdd import _runtime
 
 _runtime.tune_environment()
+
+# Each worker keeps to its own cores. An MPI rank that yields to another worker would wait a whole time slice.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    worker, workers = int(os.environ["PYTEST_XDIST_WORKER"][2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[worker % workers :: workers] or cores)

@@ -1,5 +1,6 @@
 """The examples, the report, and every snippet of the manual."""
 
+import json
 import re
 import shlex
 import subprocess
@@ -23,6 +24,8 @@ def test_tutorial(tmp_path):
     script = "".join(blocks("tutorial.md", "sh"))
     subprocess.run(["bash", "-ec", script], cwd=tmp_path, env=environment(), check=True, stdin=subprocess.DEVNULL)
     assert pdd.open_result(tmp_path / "hot3d").table()["T_max"][-1] > 310 and (tmp_path / "hot3d/report.html").exists()
+    for name, allowed in (("calibrated", 0.1), ("predicted", 0.2)):  # against IHP's measurements
+        assert json.loads((tmp_path / name / "fit.json").read_text())["misfit"] < allowed
 
 
 def test_api_page(tmp_path, monkeypatch):

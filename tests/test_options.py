@@ -51,13 +51,15 @@ def test_honoured(options, default):
 
 
 @pytest.mark.parametrize("options", HOPELESS)
-def test_a_hopeless_solver_writes_no_wrong_row(options, default):
+def test_a_hopeless_solver_writes_no_wrong_row(options):
+    # One Jacobi sweep for a linear solve crawls on in steps of a few millivolts, so it gets a shorter way.
+    deck = DIODE | {"analysis": sweep("left", 0, 0.05)} if "preonly" in options else DIODE
     try:
-        result = run(DIODE, petsc_options=options)
+        result = run(deck, petsc_options=options)
     except pdd.ConvergenceError as error:
         result = error.result
     assert len(result.table()["I_left"])
-    assert_same(result.table(), default.table())
+    assert_same(result.table(), run(deck).table())
 
 
 @pytest.mark.parametrize("options", REFUSED)

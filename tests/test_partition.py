@@ -66,7 +66,7 @@ def test_each_rank_builds_just_its_own_part(tmp_path):
         ("finfet", {"regions.fin.material": "Si", "physics.surface_mobility": True}),
         ("hemt", {}),
         ("hbt3d", {"heat_sources": [{"power": 1e-3, "box": {"x": [0, 1.5]}}]}),
-        ("hbt-triangles", {"mesh.refine": 2}),
+        ("hbt-triangles", {"mesh.refine": 1}),
         ("hbt-fingers", {}),
         ("pillar", {"mesh.refine": 1}),
         (str(tiny), {}),

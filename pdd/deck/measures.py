@@ -6,13 +6,17 @@ import re
 from typing import Annotated
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, WithJsonSchema, model_validator
 
 from pdd._arithmetic import NAME, NUMBER, Formula
 from pdd._tables import Table
 from pdd.deck.device import Whole
 
-Text = Annotated[str, BeforeValidator(lambda value: repr(value) if type(value) in (int, float) else value)]
+Text = Annotated[
+    str,
+    BeforeValidator(lambda value: repr(value) if type(value) in (int, float) else value),
+    WithJsonSchema({"type": ["number", "string"]}),
+]
 
 
 def is_number(word: str) -> bool:
