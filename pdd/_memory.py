@@ -1,6 +1,7 @@
 """How much memory a run may still take, within the limits of its container or batch job."""
 
 import contextlib
+import ctypes
 import os
 import resource
 import socket
@@ -22,6 +23,12 @@ def available_memory() -> float:
                 with contextlib.suppress(OSError, ValueError):
                     limits.append(float(Path(f"/sys/fs/cgroup/{controller}{group}/{file}").read_text()))
     return min(limits)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps the holes in its heap, where multigrid's many small levels have been, until it is asked."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def memory_per_rank(comm: Communicator, shared: bool = True) -> float:

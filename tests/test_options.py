@@ -9,6 +9,7 @@ from support import cli, run, stack, sweep, write_deck
 from test_time_and_frequency import capacitor, transient
 
 import pdd
+from pdd.solver import control
 
 DIODE = stack((1, -1e18), (1, 1e17), fine=0.02, heated=True)
 DIODE["contacts"]["right"] |= {"resistance": 100, "thermal_resistance": 1e-3}
@@ -60,6 +61,17 @@ def test_a_hopeless_solver_writes_no_wrong_row(options):
         result = error.result
     assert len(result.table()["I_left"])
     assert_same(result.table(), run(deck).table())
+
+
+def test_a_large_mesh_lengthens_its_short_krylov_basis_when_it_must(monkeypatch):
+    deck = pdd.Deck.load("hbt2d", {"analysis.output.sweep.stop": 1.0})
+    expected = pdd.run(deck).table()
+    monkeypatch.setattr(control, "LARGE_MESH", 100)
+    monkeypatch.setattr(control, "SHORT_RESTART", 2)
+    free, held = (pdd.run(deck, petsc_options=f"-pc_type fieldsplit {more}") for more in ("", "-ksp_gmres_restart 2"))
+    assert_same(free.table(), expected)
+    iterations = [result.summary["analyses"]["output"]["linear_iterations"] for result in (free, held)]
+    assert iterations[0] < 0.9 * iterations[1]
 
 
 @pytest.mark.parametrize("options", REFUSED)

@@ -22,6 +22,15 @@ class _Part(NamedTuple):
     columns: np.ndarray
 
 
+def _shared(indices: np.ndarray, known: list[np.ndarray]) -> np.ndarray:
+    """Many blocks have one pattern, as those of electrons and of holes do, and then keep it once."""
+    for other in known:
+        if np.array_equal(other, indices):
+            return other
+    known.append(indices)
+    return indices
+
+
 class Sparsity:
     """The Jacobian is kept as a matrix for each pair of splits, which a fieldsplit solver uses without a copy.
 
@@ -42,7 +51,10 @@ class Sparsity:
         self.size, self._firsts = len(self._keys), np.zeros(0, np.int32)
         self.diagonal = self.slots(diagonal, diagonal)
         splits = range(len(unknowns.splits))
-        parts = {(f, g): (self._part(f, g, False), self._part(f, g, True)) for g, f in product(splits, splits)}
+        known: list[np.ndarray] = []
+        parts = {
+            (f, g): (self._part(f, g, False, known), self._part(f, g, True, known)) for g, f in product(splits, splits)
+        }
         counts = total(unknowns.comm, [len(near.columns) + len(far.columns) for near, far in parts.values()])
         self._parts = {pair: both for (pair, both), count in zip(parts.items(), counts, strict=True) if count}
 
@@ -60,13 +72,13 @@ class Sparsity:
     def _keys_of(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[np.ndarray]:
         return (key for _, key in self._chunks(rows, columns))
 
-    def _part(self, f: int, g: int, is_far: bool) -> _Part:
+    def _part(self, f: int, g: int, is_far: bool, known: list[np.ndarray]) -> _Part:
         unknowns, rows = self._unknowns, self._unknowns.splits[f]
         first = (2 * g + is_far) * unknowns.owned
         starts = self._firsts[first + rows.start : first + rows.stop + 1]
         slots = slice(starts[0], starts[-1])
         columns = self._keys[slots] % self._stride - (0 if is_far else unknowns.split_starts[g])
-        return _Part(slots, (starts - starts[0]).astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        return _Part(slots, *(_shared(part.astype(PETSc.IntType), known) for part in (starts - starts[0], columns)))
 
     def _entries(self) -> Iterator[tuple[slice, int, bool, np.ndarray, np.ndarray]]:
         """For each part: its slots, its columns' split, whether they are ghosts, and each entry's row and place."""

@@ -49,6 +49,8 @@ LEAST_ITERATIONS = 30  # allowed for any solve: one cycle of GMRES
 ITERATIONS_PER_DIGIT, ILU_ITERATIONS_PER_DIGIT = 20, 500  # five times the usual; ILU is the last resort
 FAILURES_BEFORE_FALLBACK = 3  # a single failure is more often due to a bad iterate than to the solver
 LARGE_MESH = 100_000  # nodes, from which memory counts for more than the last per cent of time
+SHORT_RESTART = 10  # GMRES's vectors on such a mesh, at 32 bytes a node each, until a solve needs three times as many
+LONG_RESTART = 50  # and after that, or on a smaller mesh
 COST_OF_FACTORING = 50  # a small system's Newton step with the direct solver, in fieldsplit iterations
 FACTORINGS_OVERSPENT = 4  # fieldsplit gives way once it has cost this many factorizations more than they would
 

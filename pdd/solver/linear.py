@@ -37,7 +37,7 @@ class LinearSolver:
         self.ksp = ksp
         self._adopt(ksp.getPC())
         self._own = own_gmres(self._adopt(PETSc.PC().create(device.comm))) if self.needs_confirming else None
-        self._prefix = self.sparse.prefix
+        self._prefix, self._restart = self.sparse.prefix, self.sparse.restart
         self._responses, self._responses_key, self._responses_renewal = np.zeros((0, 0)), [-1], -1
 
     def _adopt(self, pc: PETSc.PC) -> PETSc.PC:
@@ -127,7 +127,8 @@ class LinearSolver:
         """Accounts for the solve that has just ended, and repeats it if a stale preconditioner has made it fail."""
         self.iterations += ksp.getIterationNumber()
         self.sparse.note_solve(ksp.getIterationNumber(), self._digits)
-        if ksp.getConvergedReason() < 0 and self.sparse.renew_aged():
+        is_lengthened = ksp is self.ksp and self._lengthen_restart()
+        if ksp.getConvergedReason() < 0 and (self.sparse.renew_aged() or is_lengthened):
             self._run(ksp, right, solution)
             self.iterations += ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0:
@@ -141,10 +142,20 @@ class LinearSolver:
         result[fixed] = right.array_r[self._section.place[fixed]]
         return result
 
+    def _lengthen_restart(self) -> bool:
+        """A short basis saves memory, but a hard system stalls on it. Returns whether it has just been lengthened."""
+        is_ours = not self._prefix and "ksp_gmres_restart" not in self._options.given
+        is_short = is_ours and self._restart == control.SHORT_RESTART and self.ksp.getType() == "gmres"
+        if not (is_short and self.ksp.getIterationNumber() >= 3 * control.SHORT_RESTART):
+            return False
+        self._restart = control.LONG_RESTART
+        self.ksp.setGMRESRestart(self._restart)
+        return True
+
     def release_basis(self) -> None:
         """Between solves. Frees GMRES's vectors, whose room then serves for measuring and writing the solution."""
         if self.sparse.is_multigrid and self.ksp.getType() == "gmres" and self._device.mesh.nodes > control.LARGE_MESH:
-            restart = self._options.given.get(f"{self._prefix}ksp_gmres_restart") or self.sparse.restart
+            restart = self._options.given.get(f"{self._prefix}ksp_gmres_restart") or self._restart
             self.ksp.setGMRESRestart(int(restart) + 1)  # any change frees them
             self.ksp.setGMRESRestart(int(restart))
 

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdd._bindings import has_failed
+from pdd._memory import return_freed_memory
 from pdd._parallel import gathered, largest
 from pdd.assembly.device import Device
 from pdd.solver import control, presets
@@ -166,6 +167,7 @@ class Preconditioner:
         if self.is_multigrid and self._reference.any():
             self._must_rebuild = True
             self.review()
+            return_freed_memory()
 
     def fall_back_if_due(self, at_once: bool = False) -> bool:
         """Change to a stronger solver if the iterative one keeps failing. The next Jacobian is the first to use it."""

@@ -118,7 +118,8 @@ def _by_field(ranks: int, fields: Iterable[int], factored: bool) -> Preset:
 def fieldsplit(device: Device, options: Options, factored: bool) -> Preset:
     ranks = device.comm.size
     preset = _KRYLOV | _by_field(ranks, range(len(FIELDS)), factored)
-    preset["ksp_gmres_restart"] = 50 if device.mesh.nodes < control.LARGE_MESH else 25  # 32 bytes a node each
+    is_large = device.mesh.nodes > control.LARGE_MESH
+    preset["ksp_gmres_restart"] = control.SHORT_RESTART if is_large else control.LONG_RESTART
     for k, fields in enumerate(groups(device, options)):
         if len(fields) > 1:  # PETSc names a split of one field after it
             inner = _by_field(ranks, fields, False) | (_own_lu(ranks) if factors_fields(device) else {})
