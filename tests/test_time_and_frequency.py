@@ -198,6 +198,14 @@ def test_3d_transient_with_fieldsplit_on_two_ranks(tmp_path):
         )
 
 
+def test_fieldsplit_copes_with_the_collector_of_a_3d_transistor_at_a_gigahertz():
+    bias = {"base": 1.6, "collector": 3.0}
+    deck = pdd.Deck.load("hbt3d", {"analysis": [{"name": "ac", "type": "ac", "bias": bias, "frequencies": [1e9]}]})
+    result = pdd.run(deck)
+    assert not result.summary["warnings"] and result.summary["analyses"]["ac"]["linear_iterations"] < 400
+    assert sum(result.table()[f"C_base_{name}"][0] for name in (*bias, "emitter")) == pytest.approx(0, abs=1e-20)
+
+
 def test_transient_and_ac_resume(tmp_path, monkeypatch):
     deck = DIODE | {
         "analysis": transient(

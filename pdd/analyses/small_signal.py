@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from pdd._memory import memory_per_rank
 from pdd._parallel import total
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.device_solver import DeviceSolver
@@ -28,18 +27,14 @@ from pdd.solver.terminal_equations import WIRED, Drive, TerminalEquations, Termi
 
 _TOLERANCE = 1e-11  # a capacitance can be a millionth of a conductance, and no Newton step follows to mend it
 _FIRST_PROBE, _HIGHEST_PROBE = 18, 26  # in half decades: 1 GHz suits most transistors, and none reaches 100 THz
-_PRESET = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_rtol": _TOLERANCE, "ksp_max_it": 1000}
+_PRESET = {
+    "ksp_type": "gmres",
+    "ksp_pc_side": "left",
+    "ksp_rtol": _TOLERANCE,
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 1000,
+}
 _PRESET["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
-# In a transistor at 1 GHz, fieldsplit gains little for 150 iterations and then converges, but a restart loses that.
-_LEAST_RESTART, _MOST_RESTART = 100, 500
-
-
-def _restart(solver: DeviceSolver) -> int:
-    """As long as half of the free memory allows. PETSc makes the vectors only as it needs them."""
-    if not solver.linear.sparse.is_multigrid:
-        return _LEAST_RESTART
-    vector = 16 * solver.device.unknowns.total / solver.comm.size
-    return int(np.clip(memory_per_rank(solver.comm) / 2 / vector, _LEAST_RESTART, _MOST_RESTART))
 
 
 class _ComplexSystem:
@@ -53,7 +48,7 @@ class _ComplexSystem:
         size = (2 * self._unknowns.owned, 2 * self._unknowns.total)
         self._operator = PETSc.Mat().createPython((size, size), self, comm=solver.comm)
         self._operator.setUp()
-        solver.options.preset(_PRESET | {"ksp_gmres_restart": _restart(solver)}, "ac_")
+        solver.options.preset(_PRESET, "ac_")
         self._ksp = PETSc.KSP().create(solver.comm)
         self._ksp.setOptionsPrefix("ac_")
         self._ksp.setOperators(self._operator)

@@ -14,6 +14,9 @@ from pdd.assembly.sparsity import Sparsity
 from pdd.equations.state import CARRIERS, HOLES, POTENTIAL
 
 Entries = tuple[np.ndarray, np.ndarray]
+# Of a carrier's conduction. Where it stores less, as in a transistor's collector, it is not tied to the potential, and
+# its drift would only spoil Poisson's row.
+_TIED_SHARE = 0.2
 
 
 class _RowAddition:
@@ -55,9 +58,10 @@ class TotalCurrent:
     def choose(self, values: np.ndarray, shift: float) -> None:
         """From the Jacobian's values."""
         screening, diagonals = -values[self._screening], values[self._diagonals]
-        conducts = diagonals[1:] - shift * screening > shift * (diagonals[0] - screening.sum(axis=0))
-        is_denser = screening > screening[::-1]
-        weights = np.r_[shift * (is_denser & conducts), (is_denser & ~conducts) / shift]
+        conduction = diagonals[1:] - shift * screening
+        conducts = conduction > shift * (diagonals[0] - screening.sum(axis=0))
+        is_denser, is_tied = screening > screening[::-1], shift * screening > _TIED_SHARE * conduction
+        weights = np.r_[shift * (is_denser & conducts), (is_denser & is_tied & ~conducts) / shift]
         for addition, weight in zip(self._additions, weights, strict=True):
             addition.weights = weight
 
