@@ -206,6 +206,14 @@ def test_fieldsplit_copes_with_the_collector_of_a_3d_transistor_at_a_gigahertz()
     assert sum(result.table()[f"C_base_{name}"][0] for name in (*bias, "emitter")) == pytest.approx(0, abs=1e-20)
 
 
+def test_fieldsplit_copes_with_the_plasma_of_a_diode_at_a_terahertz():
+    deck = pdd.Deck.load("diode", {"mesh.y": [[0, 0.5], [1, 0.5]]})
+    deck = deck.replace({"analysis": [{"name": "ac", "type": "ac", "bias": {"anode": 1.0}, "frequencies": [1e12]}]})
+    split, direct = (pdd.run(deck, petsc_options=f"-pc_type {kind}") for kind in ("fieldsplit", "lu"))
+    assert split.table()["C_anode_anode"] == pytest.approx(direct.table()["C_anode_anode"], rel=1e-6)
+    assert not split.summary["warnings"]  # of a change to the direct solver
+
+
 def test_transient_and_ac_resume(tmp_path, monkeypatch):
     deck = DIODE | {
         "analysis": transient(

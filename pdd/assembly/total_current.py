@@ -1,8 +1,9 @@
-"""Combines Gauss's law and the denser carrier's balance into the balance of the total current.
+"""Combines Gauss's law and the carriers' balances into the balance of the total current.
 
 This changes no solution. But in a short time step, stored charge ties a quasi-Fermi potential so tightly to the
 potential that solving for one field after the other stalls. The total current has no such term. It takes the place of
-the carrier's equation where conduction outweighs displacement, and of Poisson's where it does not.
+the denser carrier's equation where conduction outweighs displacement, and of Poisson's where it does not. The scarcer
+carrier's share counts under high injection, where it stores as much as the other.
 """
 
 from collections.abc import Iterator, Sequence
@@ -44,6 +45,7 @@ class TotalCurrent:
         rows = rows[(rows < row[-1]).all(axis=1) & (rows[:, 1] != rows[:, 2])]
         self._rows = gauss, *carriers = rows[np.unique(rows[:, 0], return_index=True)[1]].T
         pairs = [*((gauss, carrier) for carrier in carriers), *((carrier, gauss) for carrier in carriers)]
+        pairs += [(carriers[1], carriers[0]), (carriers[0], carriers[1])]
         self._additions = [_RowAddition(*pair, entries, len(row)) for pair in pairs]
 
     def entries(self) -> Iterator[Entries]:
@@ -61,7 +63,8 @@ class TotalCurrent:
         conduction = diagonals[1:] - shift * screening
         conducts = conduction > shift * (diagonals[0] - screening.sum(axis=0))
         is_denser, is_tied = screening > screening[::-1], shift * screening > _TIED_SHARE * conduction
-        weights = np.r_[shift * (is_denser & conducts), (is_denser & is_tied & ~conducts) / shift]
+        in_carrier, in_poisson = is_denser & conducts, (is_denser & is_tied & ~conducts).any(axis=0)
+        weights = np.r_[shift * in_carrier, [in_poisson / shift] * len(CARRIERS), in_carrier & is_tied[::-1]]
         for addition, weight in zip(self._additions, weights, strict=True):
             addition.weights = weight
 
@@ -79,11 +82,10 @@ class TotalCurrent:
             weights, slots = addition.weights[addition.pair], addition.source_slots
             shifted[addition.target_slots] += weights * (shifted[slots] - 2 * stored[slots])
             stored[addition.target_slots] += weights * (shifted[slots] - stored[slots])
-        turned = self._additions[len(CARRIERS) :]
-        for addition, of_gauss in zip(turned, self._additions, strict=False):
-            slots = of_gauss.source_slots[addition.weights[of_gauss.pair] > 0]
-            shifted[slots], stored[slots] = shifted[slots] - 2 * stored[slots], shifted[slots] - stored[slots]
-        for addition in turned:
+        of_gauss, others = self._additions[0], self._additions[len(CARRIERS) :]
+        slots = of_gauss.source_slots[others[0].weights[of_gauss.pair] > 0]
+        shifted[slots], stored[slots] = shifted[slots] - 2 * stored[slots], shifted[slots] - stored[slots]
+        for addition in others:
             weights = addition.weights[addition.pair]
             for values in (shifted, stored):
                 values[addition.target_slots] += weights * values[addition.source_slots]
