@@ -14,7 +14,8 @@ from pdd.mesh.spacing import FINEST, TRIAL, Spacing, best_spacings, likely_error
 
 # Of the accuracy, for the trial mesh, whose error is four times that of the mesh that is run.
 _AIMED, _ACCEPTED = 1.6, 2.2
-_ACCEPTED_AGAIN = 3.0  # after a correction, whose errors are overrated on purpose
+_OVERRATING = 3.6  # of the run's own error, so that the next mesh aims at 0.45 of the accuracy: a third run costs more
+_ACCEPTED_AGAIN = 3.7  # of the errors that are so overrated
 _WORTH_A_PASS = 0.75  # of the nodes: a mesh that is accurate enough is still given up for one this small
 _MOST_PASSES = 4
 _WIDEST = 4.0  # times the first mesh's spacing, so that what no result depends on still converges and can be plotted
@@ -110,8 +111,8 @@ class Design:
         """After the run itself has shown this error, which is too large, in this row."""
         self._rows.setdefault(analysis, set()).add(row)
         expected = max(likely_errors(self._last[analysis]).max(), 1e-300) if analysis in self._last else np.inf
-        # So that the next mesh aims at 0.55 of the accuracy, if its error is in the same proportion.
-        self._boosts[analysis] = self._boosts.get(analysis, 1.0) * float(np.clip(2.9 * error / expected, 1.2, 10))
+        boost = float(np.clip(_OVERRATING * error / expected, 1.2, 10))
+        self._boosts[analysis] = self._boosts.get(analysis, 1.0) * boost
         shrinking = max((0.6 * self._accuracy / error) ** 0.5, 0.4)
         self._widest = [Spacing(s.at, max(shrinking, 0.7) * s.size) for s in self._widest]
         return self.refined(self._better(trial)[1])
