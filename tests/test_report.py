@@ -56,8 +56,10 @@ def test_maps_zoom_to_a_device_on_a_thick_substrate():
     result = run(deck)
     figures = dict(pictures.field_figures(result, result._store.mesh(), "dc", 0, True))
     for name in ("temperature-0", "field-0", "current-0", "ionization-0"):
-        whole, close, _ = figures[name].axes
+        whole, close, *_ = figures[name].axes
         assert whole.get_ylim()[0] > 200 and 0.5 < close.get_ylim()[0] < 5
+    whole, close = (bar.get_ylim() for bar in figures["temperature-0"].axes[2:])
+    assert close[1] == whole[1] and np.ptp(close) < 0.2 * np.ptp(whole)
     assert figures["field-0"].axes[2].get_ylabel() == "kV/cm" and drawn(figures["bands-y"]).axes[0].get_xlim()[1] < 5
 
 

@@ -104,7 +104,8 @@ def table_charts(runs: list[Run], deck: dict[str, Any], contacts: list[str]) -> 
     if "Z_th" in table:
         yield "impedance", chart(["Z_th"], Axis("Z_th", "K/W", True), x=Axis("time", "s", True))
         return
-    if len(table["T_max"]) == 1 and not is_compared:
+    if len(table["T_max"]) == len(np.unique(table.get("frequency", 0))) and not is_compared:  # a single bias
+        yield from _small_signal(chart, runs, deck) if "frequency" in table else ()
         return
     currents = [name for name in chart.names("I_") if name[2:] in contacts]
     if is_compared:  # what leaves through one contact only mirrors what enters through another

@@ -15,6 +15,7 @@ _MARGIN = 0.35  # of the active part's size, around it
 _LEAST_NODES = 12  # across a close-up
 _WORTH_A_PANEL = 0.45  # of the whole, along either axis
 _LEAST_ASPECT, _SLENDER = 0.05, 4  # of a close-up; and of a whole in which the details would be lost
+_LEVELS = 64  # of contours that look smooth
 _ONE_SIGNED = 1e-3  # of the largest: less of the other sign is not shown
 
 
@@ -86,6 +87,12 @@ def colour_scale(values: np.ndarray, unit: str, decades: int) -> tuple[np.ndarra
     )
 
 
+def _range_in(axes: Any, plane: Section, values: np.ndarray) -> tuple[float, float] | None:
+    low, high = np.sort([axes.get_xlim(), axes.get_ylim()]).T
+    seen = values[((plane.points >= low) & (plane.points <= high)).all(axis=1) & np.isfinite(values)]
+    return (seen.min(), seen.max()) if len(seen) and np.ptp(seen) else None
+
+
 def field_map(plane: Section, active: Active, nodal: np.ndarray, title: str, unit: str, decades: int) -> Figure:
     """`decades` is what a logarithmic scale spans, or 0 for a linear one."""
     figure, views = panels(plane, active)
@@ -95,10 +102,16 @@ def field_map(plane: Section, active: Active, nodal: np.ndarray, title: str, uni
     if not known.any():
         return figure
     values, style, label = colour_scale(values, unit, decades)
-    for axes in views:
-        image = axes.tripcolor(
-            *plane.points.T, plane.triangles[known], values, shading="gouraud", rasterized=True, **style
-        )
+    mesh = (*plane.points.T, plane.triangles[known], values)
+    images = [axes.tripcolor(*mesh, shading="gouraud", rasterized=True, **style) for axes in views]
+    image = images[-1]
+    if unit == "K" and len(views) > 1:  # on the substrate's scale, the close-up would be of one colour
+        if np.ptp(limits := images[0].get_clim()):  # shading leaves streaks on the substrate's needle-like cells
+            views[0].tricontourf(*mesh, np.linspace(*limits, _LEVELS), **style).set_rasterized(True)
+        image.set_clim(*_range_in(views[1], plane, values) or limits)
+        for axes, image in zip(views, images, strict=True):
+            figure.colorbar(image, ax=axes, label=label, shrink=0.85, format=ticker.ScalarFormatter(useOffset=False))
+        return figure
     bar = figure.colorbar(image, ax=views, label=label, shrink=0.85)
     if isinstance(image.norm, colors.SymLogNorm):
         ticks = image.norm.vmax / 100.0 ** np.arange(-(-decades // 2))

@@ -29,7 +29,7 @@ img{max-width:100%;margin:.2em;vertical-align:top}pre{background:#f4f4f4;padding
 table{border-collapse:collapse;font-size:13px;display:block;overflow:auto}td,th{padding:.15em .7em;text-align:right}
 tr:nth-child(even){background:#f4f4f4}.trouble{color:#a00}.hint{color:#666;font-size:13px}
 figure{display:inline-block;position:relative;margin:.2em;vertical-align:top;max-width:520px}
-canvas{max-width:100%;cursor:crosshair}.legend{font-size:12px;margin:0 0 .6em 5em;max-height:6em;overflow:auto}
+canvas{max-width:100%;cursor:crosshair}.legend{font-size:12px;margin:0 0 .6em 5em;max-height:15em;overflow:auto}
 .legend button{border:0;background:none;font:inherit;cursor:pointer;padding:0 .8em 0 0}.legend .off{opacity:.3}
 .tip{position:absolute;pointer-events:none;background:#fffe;border:1px solid #999;padding:.2em .5em;font-size:12px;
 white-space:pre;z-index:1}"""
