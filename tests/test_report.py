@@ -50,8 +50,12 @@ def test_maps_zoom_to_a_device_on_a_thick_substrate():
         "physics": {"impact_ionization": True},
         "regions": {"bulk": {"material": "Si"}},
         "doping": [doping(1e17), doping(-1e19, box={"x": [0, 1], "y": [0, 0.2]}, decay=0.1)],
-        "contacts": {"top": {"box": {"x": [0, 0.8], "y": 0}}, "bottom": {"box": {"y": 200}}},
+        "contacts": {
+            "top": {"box": {"x": [0, 0.8], "y": 0}, "thermal_resistance": "inf"},
+            "bottom": {"box": {"y": 200}},
+        },
         "analysis": sweep("top", -6),
+        "heat_sources": [{"power": 1e-4, "box": {"y": [0, 0.5]}}],
     }
     result = run(deck)
     figures = dict(pictures.field_figures(result, result._store.mesh(), "dc", 0, True))

@@ -107,7 +107,7 @@ def field_map(plane: Section, active: Active, nodal: np.ndarray, title: str, uni
     image = images[-1]
     if unit == "K" and len(views) > 1:  # on the substrate's scale, the close-up would be of one colour
         if np.ptp(limits := images[0].get_clim()):  # shading leaves streaks on the substrate's needle-like cells
-            views[0].tricontourf(*mesh, np.linspace(*limits, _LEVELS), **style).set_rasterized(True)
+            views[0].tricontourf(*mesh, np.unique(np.linspace(*limits, _LEVELS)), **style).set_rasterized(True)
         image.set_clim(*_range_in(views[1], plane, values) or limits)
         for axes, image in zip(views, images, strict=True):
             figure.colorbar(image, ax=axes, label=label, shrink=0.85, format=ticker.ScalarFormatter(useOffset=False))
