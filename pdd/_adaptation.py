@@ -47,8 +47,8 @@ def _toml(table: dict[str, Any]) -> str:
 class AdaptiveSimulation(Simulation):
     """Its error comes from a run with twice or half its spacing. If that is too large, it runs again."""
 
-    def __init__(self, model: Model, comm: Communicator, console: Console, started: float) -> None:
-        super().__init__(model, comm, console, started)
+    def __init__(self, model: Model, comm: Communicator, console: Console, started: float, is_scanned: bool) -> None:
+        super().__init__(model, comm, console, started, is_scanned)
         self._deck, self._accuracy = model, model.mesh.goal or 0.0
         self._design: Design | None = None
         self._trial: Trial | None = None
@@ -66,9 +66,7 @@ class AdaptiveSimulation(Simulation):
                 self._shortfall, self._reruns = found.args, self._reruns + 1
             self.console.say(f"\nThe mesh's error is {self._shortfall[1]:.2%}, so the run starts again on a finer one.")
             self.console.warnings.clear()
-            is_scanned = self.is_scanned
-            Simulation.__init__(self, self.model, self.comm, self.console, self._started)
-            self.is_scanned = is_scanned
+            Simulation.__init__(self, self.model, self.comm, self.console, self._started, self.is_scanned)
 
     def _build(self, model: Model) -> DeviceMesh:
         return mesh_of(model, self.comm, self._options, self._admit)

@@ -27,8 +27,7 @@ def simulate(
     kind = Simulation
     if model.mesh.goal:
         from pdd._adaptation import AdaptiveSimulation as kind  # type: ignore[no-redef]  # noqa: N813
-    simulation = kind(model, comm, console or Console(False, False), started or time.perf_counter())
-    simulation.is_scanned = is_scanned
+    simulation = kind(model, comm, console or Console(False, False), started or time.perf_counter(), is_scanned)
     try:
         simulation.run(output, resume, words, start)
     except Error as error:

@@ -6,18 +6,17 @@ import signal
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
-from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from pdd._levels import device_on, guide_of, mesh_of
 from pdd._parallel import Communicator, gathered, on_root
+from pdd._resuming import Resumable, restore, save
 from pdd._signals import Signals
 from pdd._version import VERSION
 from pdd.analyses.biasing import Biasing
 from pdd.analyses.device_solver import DeviceSolver
 from pdd.analyses.kinds import readings
-from pdd.analyses.operating_point import OperatingPoint
 from pdd.analyses.steady import Progress
 from pdd.assembly.device import Device
 from pdd.assembly.validity import check_validity
@@ -39,33 +38,24 @@ from pdd.results.stored import FolderStore, MemoryStore
 from pdd.solver import presets
 from pdd.solver.options import Options
 from pdd.solver.sizing import admission
-from pdd.solver.terminal_equations import Drive
 
-_CARRIED_OVER = ("seconds", "newton_iterations", "analyses")  # of the summary, when a run is resumed
 _CHECKPOINT_SHARE = 0.02  # of the run's time, which saving may take
 _CHECKPOINT_INTERVAL = 5.0  # s, the least between rows, since so little work is not worth a file
 
 
-class _Resumable(NamedTuple):
-    """A state from which the run can go on. Within a step, the solver's point and the progress may not match."""
-
-    point: OperatingPoint
-    analysis: int
-    progress: Progress
-
-
 class Simulation:
-    def __init__(self, model: Model, comm: Communicator, console: Console, started: float) -> None:
+    def __init__(self, model: Model, comm: Communicator, console: Console, started: float, is_scanned: bool) -> None:
+        """A case of a scan starts from a neighbour's first state, and keeps its own."""
         self.model, self.comm, self.console, self._started = model, comm, console, started
         self.summary: dict[str, Any] = {}
         self.mesh_datasets: dict[str, Rows] = {}
         self._folder: Folder | None = None
         self._checkpoint: Checkpoint | None = None
         self._index, self._progress = -1, Progress()  # -1 is the start-up before the first analysis
-        self.is_scanned = False  # as a case of a scan, it starts from a neighbour's first state, and keeps its own
+        self.is_scanned = is_scanned
         self._first: Callable[[], tuple[Any, ...] | None] = lambda: None
         self._remesher: Remesher | None = None
-        self._unsaved: _Resumable | None = None
+        self._unsaved: Resumable | None = None
         self._signals, self._stack = Signals(comm), ExitStack()
 
     def run(self, output: Path | None, resume: bool, words: Sequence[str], start: Path | None) -> None:
@@ -161,31 +151,7 @@ class Simulation:
         self.summary["axes"] = list(solver.device.mesh.local.axes)
         self.summary |= {"seconds": 0.0, "newton_iterations": 0, "peak_memory_mb": 0.0, "analyses": {}}
         if folder and self._checkpoint and resume and folder.has_checkpoint():
-            state, solutions, occupations = self._checkpoint.load()
-            self.summary |= {key: state["summary"][key] for key in _CARRIED_OVER}
-            if "run" not in state and any(
-                r.material not in model.materials or model.material(r.material).base for r in model.regions.values()
-            ):
-                self.console.warn("pdd 0.1 began this run, and the built-in materials have been corrected since")
-            self.summary["run"] = state.get("run", self.summary["run"])
-            solutions.pop("opening", None)
-            drives = tuple(Drive(*drive) for drive in state["drives"])
-            point = solver.measure(solutions.pop("present"), drives, state["tolerance"])
-            solver.point = point._replace(instabilities=tuple(state.get("instabilities", ())))
-            self._index, self._progress = (
-                state["index"],
-                Progress(state["rows"], state["notes"], solutions, occupations),
-            )
-            if self._index == len(self.summary["analyses"]) > 0 and "run" not in state:  # format 1 has passed the last
-                self._reopen_last()
-            for name, record in self.summary["analyses"].items():
-                folder.keep_rows(name, record["points"])
-                present = folder.has_fields(name, [row for row, _ in record["fields"]])
-                if not all(present):
-                    # A hotter row, which will come again, has taken the place of the hottest so far.
-                    if not any(a.name == name and a.fields == "hottest" for a in self._running()):
-                        self.console.warn(f'some fields of analysis "{name}" have been deleted, and are left out')
-                    record["fields"] = list(compress(record["fields"], present))
+            solver.point, self._index, self._progress = restore(self._checkpoint, solver, folder, self.summary)
         elif folder:
             if resume:
                 self.console.warn(f"{folder.path} has no checkpoint, so the run starts from the beginning")
@@ -205,12 +171,6 @@ class Simulation:
         for remark in presets.shortcomings():
             self.console.say(remark)
         self.console.say(f"{model.title or model.source.name}: {size}")
-
-    def _reopen_last(self) -> None:
-        """A sweep needs no more than its rows to go on, if it has been extended."""
-        last = self.model.analysis[self._index - 1]
-        if last.type in ("dc", "ac"):
-            self._index, self._progress = self._index - 1, Progress(self.summary["analyses"][last.name]["points"])
 
     def _solve(self) -> None:
         solver, biasing = self._solver, Biasing(self._solver, self._guide)
@@ -235,7 +195,7 @@ class Simulation:
             except ConvergenceError as error:
                 kept = f" Rows kept: {self._progress.rows}." if self._progress.rows else ""
                 raise ConvergenceError(f'analysis "{analysis.name}": {str(error).rstrip(".")}.{kept}') from None
-        self._unsaved = _Resumable(solver.point, self._index, self._progress)
+        self._unsaved = Resumable(solver.point, self._index, self._progress)
         self._save()
 
     def _analyse(self, analysis: Analysis, biasing: Biasing) -> None:
@@ -283,7 +243,7 @@ class Simulation:
 
     def _note_resumable(self, least_interval: float = 0.0) -> None:
         """Keeps the present state for a signal, and saves it if the last checkpoint is old enough."""
-        self._unsaved = _Resumable(self._solver.point, self._index, self._progress.copy())
+        self._unsaved = Resumable(self._solver.point, self._index, self._progress.copy())
         due = self._saved + max(least_interval, self._saving_time / _CHECKPOINT_SHARE)
         if any(gathered(self.comm, time.perf_counter() > due)):
             self._save()
@@ -301,19 +261,8 @@ class Simulation:
         self._count_work()
         start = time.perf_counter()
         if self._checkpoint and self._unsaved:
-            point, index, progress = self._unsaved
-            state: dict[str, Any] = {"summary": {key: self.summary[key] for key in _CARRIED_OVER}}
-            state |= {"index": index, "rows": progress.rows, "notes": progress.notes}
-            state |= {"run": self.summary["run"], "is_mended": self._is_mended, "mesh": self._chosen_mesh()}
-            state |= {
-                "drives": point.drives,
-                "tolerance": min(point.tolerance, 1.0),
-                "instabilities": point.instabilities,
-            }
-            solutions = progress.solutions | {"present": point.solution}
-            if first := self._first():
-                solutions["opening"], state["opening"] = first
-            self._checkpoint.save(state, solutions, progress.occupations)
+            mesh = {"is_mended": self._is_mended, "mesh": self._chosen_mesh()}
+            save(self._checkpoint, self._unsaved, self.summary, mesh, self._first())
         self._unsaved = None
         self._list_fields()
         self._saved = time.perf_counter()

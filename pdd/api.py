@@ -167,6 +167,10 @@ def scan(
     return table_of(study.run(comm, words, ranks_per_case, resume))
 
 
+def _by_analysis(data: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    return [(name, part) for name, given in data.items() for part in (given if isinstance(given, list) else [given])]
+
+
 def fit(
     deck: Deck | str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
@@ -185,7 +189,7 @@ def fit(
     """
     _expect("vary", None if isinstance(vary, str) else vary, Mapping | Sequence, "a list of dotted keys, or a dict")
     _expect("data", data, Mapping, 'a dict such as {"transfer": "measured.csv"}')
-    pairs = [(name, part) for name, given in data.items() for part in (given if isinstance(given, list) else [given])]
+    pairs = _by_analysis(data)
     for key in vary:
         _expect("a key of vary", key, str, 'dotted text such as "doping.0.concentration"')
     for name, part in pairs:
@@ -219,9 +223,7 @@ def write_report(
     from pdd.report.page import write_page
 
     _expect("data", data, (type(None), Mapping), 'a dict such as {"transfer": "measured.csv"}')
-    pairs = [
-        (name, part) for name, given in (data or {}).items() for part in (given if isinstance(given, list) else [given])
-    ]
+    pairs = _by_analysis(data or {})
     for path in (*(folders or [None]), *(part for _, part in pairs), output or ""):
         _expect("a folder or a file of a report", path, _PATH, "a path")
     return write_page(

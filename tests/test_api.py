@@ -103,7 +103,7 @@ def test_missing_petsc_gives_instructions(tmp_path):
 def test_imports_run_one_way():
     order = "_version errors _parallel _memory _runtime _bindings _signals _units _tables _arithmetic"
     order += " autodiff physics materials deck"
-    order += " examples mesh equations assembly solver analyses results report _levels _simulation"
+    order += " examples mesh equations assembly solver analyses results report _levels _resuming _simulation"
     order += " _trials _design _adaptation _running studies _doctor api cli __init__ __main__"
     order = order.split()
     for path in (ROOT / "pdd").rglob("*.py"):

@@ -111,18 +111,15 @@ class Biasing:
 
     def set_switches(self) -> bool:
         """True if any has flipped."""
-        solver, network = self._solver, self._solver.device.network
-        for count in range(control.MOST_FLIPS if network else 0):
-            due = network.switch_drives[network.switch_margins(solver.point.solution) < 0].tolist() if network else []
-            if not due:
+        solver = self._solver
+        for count in range(control.MOST_FLIPS):
+            if not (flips := solver.due_flips()):
                 return count > 0
-            self.branching.reach({solver.contacts[k]: Setting(voltage=1 - solver.point.drives[k].value) for k in due})
-        if network:
-            name = solver.contacts[due[0]].strip()
-            raise ConvergenceError(
-                f"switch {name} has no steady state at {solver.bias(solver.point)}; hold its control with .ic"
-            )
-        return False
+            self.branching.reach(flips)
+        name = next(iter(flips)).strip()
+        raise ConvergenceError(
+            f"switch {name} has no steady state at {solver.bias(solver.point)}; hold its control with .ic"
+        )
 
     def _apply(self, settings: Settings) -> None:
         solver, guide = self._solver, self.guide

@@ -70,14 +70,14 @@ class _Crossed(Exception):
 
 def apply_within(solver: DeviceSolver, biasing: Biasing, settings: Settings, limits: Limits) -> None:
     """Goes to these settings, or to where a limit is crossed on the way."""
-    low, network = solver.point, solver.device.network
+    low = solver.point
 
     def margin() -> float:
         return limits.margin(read_instant(solver).row)
 
     def watch() -> None:
         nonlocal low
-        if network and (network.switch_margins(solver.point.solution) < 0).any():  # the device would not be here
+        if solver.due_flips():  # the device would not be here
             return
         if margin() < 0:
             solver.point = (

@@ -63,6 +63,12 @@ class Meter:
             drives = hold(drives, self.contacts.index(name), setting.voltage or setting.current or 0.0)
         return drives
 
+    def due_flips(self) -> dict[str, Setting]:
+        """The other state of each switch whose control has passed its threshold, at the present point."""
+        network, point = self.device.network, self.point
+        due = network.switch_drives[network.switch_margins(point.solution) < 0].tolist() if network else []
+        return {self.contacts[k]: Setting(voltage=1 - point.drives[k].value) for k in due}
+
     def at_rest(self) -> Drives:
         model = self.device.model
         drives = [

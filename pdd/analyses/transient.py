@@ -161,16 +161,15 @@ class _Run:
 
     def _flip(self) -> None:
         solver, network = self._solver, self._solver.device.network
-        due = network.switch_drives[network.switch_margins(solver.point.solution) < 0].tolist() if network else []
-        self._flips = {solver.contacts[k]: Setting(voltage=1 - solver.point.drives[k].value) for k in due}
-        for twin in self._twins if due else ():
+        self._flips = solver.due_flips()
+        for twin in self._twins if self._flips else ():
             assert network and twin.device.network
             moved = twin.device.network.switch_margins(twin.meter.point.solution)
             if not np.allclose(moved, network.switch_margins(solver.point.solution), 0, 1e-12):
                 solver.warn(f"{twin.key} moves the time at which a switch flips, and its sensitivities leave that out")
-        self._notes["flips"] = (self._notes.get("flips", 0) + 1) * bool(due)
+        self._notes["flips"] = (self._notes.get("flips", 0) + 1) * bool(self._flips)
         if self._notes["flips"] > control.MOST_FLIPS:
-            name = solver.contacts[due[0]].strip()
+            name = next(iter(self._flips)).strip()
             raise ConvergenceError(
                 f"at {self._notes['time']:.6g} s, switch {name} flips to and fro; give it VH above 0"
             )

@@ -228,6 +228,9 @@ class Ac(Dc):
     transistor: Transistor | None = None
     ports: Annotated[list[str], Field(min_length=1)] | None = None
 
+    def named_ports(self) -> list[str]:
+        return [*(self.ports or ()), *dict(self.transistor or {}).values()]
+
     def contacts(self) -> Iterator[tuple[Key, str, bool]]:
         yield from super().contacts()
         yield from ((("ports",), name, False) for name in self.ports or ())

@@ -9,7 +9,7 @@ from pdd.deck.model import Model
 
 def ac_terminals(model: Model, analysis: Ac) -> list[str]:
     """Those of the admittance matrix. A current source is open, unless the analysis names it as a port."""
-    wiring, named = model.wiring, [*(analysis.ports or ()), *dict(analysis.transistor or {}).values()]
+    wiring, named = model.wiring, analysis.named_ports()
     free = [name for name, contact in model.contacts.items() if contact.is_electrical and name not in wiring.wired]
     return free + [s.name for s in wiring.sources.values() if s.setting.current is None or s.name in named]
 

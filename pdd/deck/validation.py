@@ -74,7 +74,7 @@ def _measures(model: Model) -> Iterator[Problem]:
 
 def _limits(model: Model) -> Iterator[Problem]:
     for k, analysis in enumerate(model.analysis):
-        named = [*(analysis.ports or ()), *dict(analysis.transistor or {}).values()] if isinstance(analysis, Ac) else []
+        named = analysis.named_ports() if isinstance(analysis, Ac) else []
         for source in model.wiring.sources.values():
             if source.name in named and source.is_stiff:
                 yield ("analysis", k), f'"{source.name}" is no port, since other elements set its voltage'

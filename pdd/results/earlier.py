@@ -46,6 +46,10 @@ def is_report(path: Path) -> bool:
     return path.suffix == ".html" and _looks_own(path)
 
 
+def _free_subfolder(folder: Path) -> Path:
+    return next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
+
+
 def _files_of(folder: Path, analyses: list[str]) -> list[Path]:
     """Those that a run of these analyses would write, and that are there."""
     paths = [folder / name for name in (SUMMARY, MESH, CHECKPOINT, CHOSEN_MESH)]
@@ -82,7 +86,7 @@ def set_aside(folder: Path, analyses: list[str], inputs: list[Path]) -> Path | N
             raise InputError(f"{path}: was not written by pdd, and this run would overwrite it; {remedy}")
     if not own:
         return None
-    target = next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
+    target = _free_subfolder(folder)
     for path in sorted(own, key=lambda path: path.name in (SUMMARY, MESH)):  # these last, in case of a kill
         moved = target / path.relative_to(folder)
         moved.parent.mkdir(parents=True, exist_ok=True)
@@ -117,7 +121,7 @@ def set_study_aside(
         paths = [
             folder / case for case in cases if re.fullmatch(r"case-\d+", case) and (folder / case).exists()
         ] + paths
-        target = next(path for k in itertools.count(1) if not (path := folder / f"earlier-{k}").exists())
+        target = _free_subfolder(folder)
         target.mkdir()
         for path in paths:
             path.rename(target / path.name)

@@ -84,9 +84,7 @@ def _read_start(folder: Path, model: Model, axes: tuple[int, ...], which: str) -
         first = model.analysis[0]
         named = {*first.bias, *getattr(first, "waveform", ())}
         named |= {sweep.contact for key in ("sweep", "family") if (sweep := getattr(first, key, None))}
-        settings = {
-            name: setting if name in named else Schedule(model, 0).bias.get(name, setting)
-            for name, setting in settings.items()
-        }
+        bias = Schedule(model, 0).bias
+        settings = {name: setting if name in named else bias.get(name, setting) for name, setting in settings.items()}
     numbers = np.array([old_regions.index(name) if name in old_regions else -1 for name in model.regions])
     return Start(donor, numbers, Snapshot(sites, terminals, lumped), settings)
