@@ -75,6 +75,8 @@ class Engineered:
             deck["materials"]["wide"] = deck["materials"]["main"] | {"band_gap": self.gap + 0.2}
             regions["emitter"] = regions.get("emitter", {"box": {"x": [-1, 0]}}) | {"material": "wide"}
             physics |= {"thermionic_emission": True, "barrier_tunnelling": "barrier_tunnelling" in self.switches}
+            across = {"regions": ["emitter", "bulk"], "electron_velocity": 1e3, "hole_velocity": 1e3}
+            deck.setdefault("interfaces", {})["junction"] = across
         if "floating" in self.extras and self.kind == "mos-capacitor":
             oxide = regions["oxide"]["box"]["x"][0]
             regions["floating"] = {"material": "Al", "box": {"x": [0.6 * oxide, 0.5 * oxide]}, "charge": -3e-15}

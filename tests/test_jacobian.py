@@ -21,7 +21,7 @@ def everything(dimension, physics):
         switches += " barrier_lowering barrier_tunnelling band_tunnelling trap_tunnelling doped_lifetimes"
     contacts = {
         "top": {"box": {"x": 0}, "resistivity": 0 if physics.get("thermionic_emission") else 1e-8},
-        "sink": {"type": "thermal", "box": {"x": 0.16}, "thermal_resistance": 1e-5, "emissivity": 1},
+        "sink": {"type": "thermal", "box": {"x": 0.16}, "thermal_resistance": 1e-5, "emissivity": 1, "convection": 100},
     }
     if dimension > 1:
         contacts["side"] = {"box": {"x": [0.04, 0.07], "y": 0}, "thermal_resistance": 1e-6}
